@@ -46,8 +46,10 @@ class Assessor:
 
     Attributes
     ----------
-    rows, scale, retry
-        The history, and what the stop test has carried over from it.
+    rows, monitor_bytes
+        The history, and the monitor's traffic up to each of its rows.
+    scale, retry
+        What the stop test has carried over from them.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class Assessor:
         self._test = StoppingTest(plan.request.tol, plan.method.traits.patience)
         self._examiner = examiner_for(plan)
         self.rows: list[Row] = []
+        self.monitor_bytes: list[int] = []
         self.scale = scale
         self.retry = Retry()
 
@@ -158,11 +161,12 @@ class Assessor:
         found = assessment.measurement
         self.scale = assessment.scale
         self.retry = assessment.retry
-        self.record(found.as_row(assessment.iteration, rounds, seconds))
+        self.record(found.as_row(assessment.iteration, rounds, seconds), self._monitor.sweeps.bytes)
 
-    def record(self, row: Row) -> None:
+    def record(self, row: Row, monitor_bytes: int) -> None:
         """Add a row to the history."""
         self.rows.append(row)
+        self.monitor_bytes.append(monitor_bytes)
         if row.iteration == 0:
             self._monitor.first_objective = row.objective
         self._test.note(row.iteration, row.objective, row.error)

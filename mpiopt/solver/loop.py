@@ -250,6 +250,7 @@ class Loop:
             reason=reason.value,
             gap=ending.finding.gap,
             diagnosis=diagnosis,
+            monitor_history=np.array([*self._assessor.monitor_bytes, self._monitor.sweeps.bytes]),
         )
 
     def _timing(self, seconds: float) -> dict[str, float]:
@@ -306,8 +307,11 @@ class Loop:
         # The schedule served the old tolerance, and a file of format 1 has none.
         if "retry_gap" in monitor and result.settings["tol"] == self._plan.request.tol:
             retry = Retry(*(monitor[f"retry_{name}"] for name in asdict(retry)))
-        for row in list(as_rows(result.history))[:-1]:
-            self._assessor.record(row)
+        rows = list(as_rows(result.history))[:-1]
+        # Where a file has only the monitor's total, that bounds each of its rows.
+        monitor_bytes = result.monitor_history.tolist() or [result.monitor_bytes] * len(rows)
+        for row, sent in zip(rows, monitor_bytes, strict=False):
+            self._assessor.record(row, sent)
         self._monitor.sweeps.bytes = result.monitor_bytes
         snapshot = Snapshot(
             iteration=result.iterations,
@@ -342,6 +346,7 @@ class Loop:
         ledger.on_all = 0
         ledger.rounds = snapshot.rounds
         del self._assessor.rows[snapshot.rows :]
+        del self._assessor.monitor_bytes[snapshot.rows :]
         self._assessor.scale = snapshot.scale
         self._assessor.retry = snapshot.retry
 

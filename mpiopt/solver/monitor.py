@@ -10,11 +10,12 @@ from mpiopt.arrays import Floats, dot, generator, norm
 from mpiopt.problems.evaluation import COUNTS, ObjectiveBlock
 from mpiopt.solver.confirmation.examination import Examiner, Finding, Occasion
 from mpiopt.solver.confirmation.model import Point
-from mpiopt.solver.confirmation.probe import Function, Probe, Sweeps
+from mpiopt.solver.confirmation.probe import Function, Probe
 from mpiopt.solver.history import Row
 from mpiopt.solver.plan import Plan
 from mpiopt.solver.schedule import Flags
 from mpiopt.solver.stopping import Scale
+from mpiopt.solver.sweeps import Sweeps
 
 # The columns of a measurement's message to the root. The flags and the gradient follow.
 _CHECKSUM, _VALUE, _VARIANCE, _DISAGREEMENT, _SPREAD, _SENT = range(6)

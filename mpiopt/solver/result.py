@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from mpiopt.arrays import Floats
+from mpiopt.arrays import Floats, Ints
 
 
 class Status(StrEnum):
@@ -106,6 +107,9 @@ class Result:
         An estimate of F(x) − min F, or NaN if none was made.
     diagnosis
         The reason in words, where the status alone does not say all. `message` includes it.
+    monitor_history
+        `monitor_bytes` so far, for each row of the history. It is kept apart because a callback
+        or a resume can change it. It is empty for a file that was written without it.
     """
 
     status: str
@@ -130,6 +134,7 @@ class Result:
     reason: str = ""
     gap: float = math.nan
     diagnosis: str = field(default="", repr=False)
+    monitor_history: Ints = field(default_factory=lambda: np.empty(0, np.int64), repr=False)
 
     @property
     def error(self) -> float:

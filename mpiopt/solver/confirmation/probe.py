@@ -1,4 +1,4 @@
-"""Sums along the spanning tree, by which the monitor sees F and the root evaluates it anywhere."""
+"""How the root evaluates F anywhere, by sums along the spanning tree."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,10 +10,9 @@ import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.errors import ObjectiveError
-from mpiopt.network.mixing.tree import Tree
-from mpiopt.network.transport.network import Ledger, Network
 from mpiopt.problems.evaluation import AgentObjective, ObjectiveBlock
 from mpiopt.problems.precision import working_precision
+from mpiopt.solver.sweeps import Sweeps
 
 # An examination that is over within this time is finished, even if the run is about to stop.
 _GRACE_SECONDS = 1.0
@@ -30,45 +29,6 @@ class Function(Protocol):
 
     def precision(self) -> float:
         """Return the machine epsilon of the least precise agent."""
-
-
-class Sweeps:
-    """The monitor's messages, which are counted apart from the method's. All are collective.
-
-    Attributes
-    ----------
-    root
-        The root's index among this rank's agents, of shape (1,) where it lives and (0,) elsewhere.
-    bytes
-        The traffic so far, over all edges.
-    """
-
-    def __init__(self, network: Network) -> None:
-        self.network = network
-        self._tree = Tree(network)
-        self._ledger = Ledger.empty(len(network.edge_agent))
-        self.root = self._tree.root
-        self.bytes = 0
-
-    @property
-    def seconds(self) -> float:
-        """The time that the sweeps have taken on this rank."""
-        return self._ledger.seconds
-
-    def up(self, rows: Floats, merge: np.ufunc = np.add) -> Floats:
-        """Merge the agents' rows (a, n) into shape (1, n) at the root, and (0, n) elsewhere."""
-        self.bytes += rows[0].nbytes * (self.network.agents - 1)
-        return self._tree.up(rows, self._ledger, merge=merge)[self.root]
-
-    def mean(self, rows: Floats) -> Floats:
-        """Return the mean over all agents, in the shapes of `up`."""
-        return self.up(rows) / self.network.agents
-
-    def down(self, message: Floats) -> Floats:
-        """Give every rank the root's `message`, which has the shapes of `up`, in shape (n,)."""
-        row = self._tree.down(message, self._ledger, len(self.network.owned), None)[0].copy()
-        self.bytes += row.nbytes * (self.network.agents - 1)
-        return row
 
 
 class _Command(IntEnum):

@@ -90,6 +90,7 @@ def read_result(file: h5py.File) -> Result:
         settings=settings,
         timing={name: float(seconds) for name, seconds in file["timing"].attrs.items()},
         model=read_group(file["model"]) if "model" in file else None,
+        monitor_history=file["history"].attrs.get("monitor_bytes", np.empty(0, np.int64)),
     )
 
 
@@ -102,6 +103,8 @@ def write_result(file: h5py.File, result: Result, mpi: str) -> None:
     write_group(file, {"x": result.x, "status": result.status, "settings": settings})
     write_group(file, {"reason": result.reason, "diagnosis": result.diagnosis})
     write_group(file.create_group("history"), result.history)
+    # The group's datasets are those that a resumed run repeats, and this it does not.
+    file["history"].attrs["monitor_bytes"] = result.monitor_history
     file.create_group("timing").attrs.update(result.timing)
     if result.model is not None:
         write_group(file.create_group("model"), result.model)
