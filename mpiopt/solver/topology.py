@@ -73,7 +73,7 @@ class Topology:
         return self._mixers[name]
 
     def _build_graph(self, agents: int | None, default_agents: int) -> Graph:
-        # Only rank 0 pays for importing networkx.
+        # Only rank 0 pays for importing the families.
         from mpiopt.network.graphs.sources import build_graph
 
         return build_graph(

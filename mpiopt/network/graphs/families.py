@@ -2,20 +2,29 @@
 
 A user writes a family's name, and for some families a parameter after a colon: ``ring``,
 ``erdos-renyi:0.3``, ``density:2/10``. A random family is drawn again until it is connected.
+
+Importing networkx takes longer than a small solve, so the default and the simplest families do
+without it.
 """
 
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain, combinations, pairwise
 
-import networkx as nx
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
-from mpiopt.arrays import generator
+from mpiopt.arrays import Ints, generator
 from mpiopt.errors import InputError
+from mpiopt.network.graphs.weights import distinct_edges
 
 MAX_AGENTS = 100_000
 MAX_EDGES = 5_000_000
+
+Links = Iterable[tuple[int, int]]
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,7 @@ class Family:
     Attributes
     ----------
     draw
-        Maps (agents, parameter, random stream) to a graph, which may be disconnected.
+        Maps (agents, parameter, random stream) to the links of a graph, which may be disconnected.
     parameter
         What the number after the colon means, if the family takes one.
     default
@@ -34,14 +43,17 @@ class Family:
         Whether a given parameter is in range.
     """
 
-    draw: Callable[[int, float, random.Random], nx.Graph]
+    draw: Callable[[int, float, random.Random], Links]
     parameter: str | None = None
     default: Callable[[int], float] = lambda agents: 0
     allows: Callable[[float], bool] = lambda value: False
 
 
-def family_graph(source: str, agents: int, seed: int) -> tuple[nx.Graph, str]:
-    """Return a connected graph such as ``"erdos-renyi:0.3"``, and its name with the parameter."""
+def family_graph(source: str, agents: int, seed: int) -> tuple[Ints, str]:
+    """Draw a connected graph such as ``"erdos-renyi:0.3"``.
+
+    Returns its edges, of shape (E, 2), and its name with the parameter.
+    """
     name, colon, text = source.partition(":")
     family = FAMILIES[name]
     value = _parameter(name, text) if colon else family.default(agents)
@@ -50,9 +62,9 @@ def family_graph(source: str, agents: int, seed: int) -> tuple[nx.Graph, str]:
     # A large graph is slow to draw, and one draw of it is much like another.
     draws = max(3, min(2000, 100_000 // agents))
     for _ in range(draws):
-        graph = family.draw(agents, value, stream)
-        if nx.is_connected(graph):
-            return graph, description
+        edges = distinct_edges(agents, family.draw(agents, value, stream))
+        if _is_connected(agents, edges):
+            return edges, description
     raise InputError(
         f"graph {description} on {agents} agents was disconnected in each of {draws} draws; "
         f"raise its parameter (the default is {family.default(agents):.3g})"
@@ -85,6 +97,13 @@ def _parameter(name: str, text: str) -> float:
     return value
 
 
+def _is_connected(agents: int, edges: Ints) -> bool:
+    # SciPy's graph routines take only 32-bit indices.
+    rows, columns = edges.astype(np.int32).T
+    links = coo_array((np.ones(len(edges)), (rows, columns)), shape=(agents, agents))
+    return connected_components(links, directed=False, return_labels=False) == 1
+
+
 def _pairs(agents: int) -> int:
     return agents * (agents - 1) // 2
 
@@ -100,25 +119,48 @@ def _connection_threshold(agents: int) -> float:
     return 10 * math.log10(agents) / agents
 
 
-def _erdos_renyi(agents: int, probability: float, stream: random.Random) -> nx.Graph:
-    """Link each pair of agents with this `probability`."""
-    check_size(agents, probability * _pairs(agents))
-    return nx.fast_gnp_random_graph(agents, probability, stream)
+def _erdos_renyi(agents: int, probability: float, stream: random.Random) -> Links:
+    """Link each pair of agents with this `probability`.
+
+    The pairs (i, j) with j < i are taken in order, and the number that is passed over before each
+    link is geometric. So the time grows with the edges (Batagelj and Brandes, 2005).
+    """
+    pairs = _pairs(agents)
+    check_size(agents, probability * pairs)
+    if probability == 1:
+        return _complete(agents)
+    log_miss = math.log1p(-probability)
+    linked = []
+    position = -1
+    while True:
+        passed_over = math.log(1 - stream.random()) / log_miss
+        position += 1 + int(min(passed_over, pairs))
+        if position >= pairs:
+            break
+        linked.append(position)
+    first_of_row = np.cumsum(np.arange(agents)) - np.arange(agents)
+    rows = np.searchsorted(first_of_row, linked, side="right") - 1
+    columns = np.array(linked, np.int64) - first_of_row[rows]
+    return zip(rows.tolist(), columns.tolist(), strict=True)
 
 
-def _geometric(agents: int, radius: float, stream: random.Random) -> nx.Graph:
+def _geometric(agents: int, radius: float, stream: random.Random) -> Links:
     """Place the agents at random in the unit square, and link those within `radius`."""
+    import networkx as nx
+
     # Any larger radius gives the same complete graph, and its square might overflow.
     radius = min(radius, 2.0)
     check_size(agents, min(1.0, math.pi * radius**2) * _pairs(agents))
-    return nx.random_geometric_graph(agents, radius, seed=stream)
+    return nx.random_geometric_graph(agents, radius, seed=stream).edges
 
 
-def _density(agents: int, density: float, stream: random.Random) -> nx.Graph:
+def _density(agents: int, density: float, stream: random.Random) -> Links:
     """Link the share `density` of all pairs, by a random spanning tree and further random edges.
 
     The tree comes first because few edges drawn at random would almost never be connected.
     """
+    import networkx as nx
+
     edges = math.floor(density * _pairs(agents) + 0.5)
     check_size(agents, edges)
     if edges < agents - 1:
@@ -131,32 +173,36 @@ def _density(agents: int, density: float, stream: random.Random) -> nx.Graph:
     extra = [edge for edge in candidates if not graph.has_edge(*edge)]
     stream.shuffle(extra)
     graph.add_edges_from(extra[: edges - (agents - 1)])
-    return graph
+    return graph.edges
 
 
-def _expander(agents: int, parameter: float, stream: random.Random) -> nx.Graph:
+def _expander(agents: int, parameter: float, stream: random.Random) -> Links:
     """Draw a regular graph, whose spectral gap most likely stays large as N grows."""
+    import networkx as nx
+
     degree = min(int(parameter), agents - 1)
     check_size(agents, degree * agents / 2)
     if degree * agents % 2:
         raise InputError(f"graph expander:{degree} needs an even number of agents, not {agents}")
     if 2 * degree < agents:
-        return nx.random_regular_graph(degree, agents, stream)
+        return nx.random_regular_graph(degree, agents, stream).edges
     # Pairing edge ends at random seldom succeeds on a dense graph, so draw the missing edges.
-    return nx.complement(nx.random_regular_graph(agents - 1 - degree, agents, stream))
+    return nx.complement(nx.random_regular_graph(agents - 1 - degree, agents, stream)).edges
 
 
-def _complete(agents: int) -> nx.Graph:
+def _complete(agents: int) -> Links:
     check_size(agents, _pairs(agents))
-    return nx.complete_graph(agents)
+    return combinations(range(agents), 2)
 
 
-def _lattice(agents: int, rows: int, periodic: bool) -> nx.Graph:
+def _lattice(agents: int, rows: int, periodic: bool) -> Links:
     """Return a grid, or a torus if `periodic`, with the agents numbered row by row."""
+    import networkx as nx
+
     if agents % rows:
         raise InputError(f"{agents} agents do not fill {rows} equal rows of a grid or torus")
     graph = nx.grid_2d_graph(rows, agents // rows, periodic=periodic)
-    return nx.convert_node_labels_to_integers(graph, ordering="sorted")
+    return nx.convert_node_labels_to_integers(graph, ordering="sorted").edges
 
 
 def _squarest_rows(agents: int) -> int:
@@ -198,9 +244,9 @@ FAMILIES = {
         default=lambda agents: 4,
         allows=lambda degree: degree >= 3 and degree.is_integer(),
     ),
-    "ring": Family(lambda agents, *_: nx.cycle_graph(agents)),
-    "path": Family(lambda agents, *_: nx.path_graph(agents)),
-    "star": Family(lambda agents, *_: nx.star_graph(agents - 1)),
+    "ring": Family(lambda agents, *_: pairwise(chain(range(agents), [0]))),
+    "path": Family(lambda agents, *_: pairwise(range(agents))),
+    "star": Family(lambda agents, *_: ((0, leaf) for leaf in range(1, agents))),
     "grid": _lattice_family(periodic=False),
     "torus": _lattice_family(periodic=True),
     "complete": Family(lambda agents, *_: _complete(agents)),

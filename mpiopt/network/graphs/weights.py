@@ -8,7 +8,8 @@ degrees d_i and d_j of its ends, and the diagonal takes what is left of each row
     lazy-metropolis   half of metropolis, so that W has no negative eigenvalue
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,22 @@ RULES: dict[str, Callable[[Ints], Floats]] = {
     "max-degree": lambda degrees: np.full(len(degrees), 1 / (1 + degrees.max(initial=0))),
     "lazy-metropolis": lambda degrees: 0.5 / (1 + degrees.max(axis=1)),
 }
+DEFAULT_RULE = "metropolis"
 
 # Weights in single precision or printed to six digits are off by this much.
 TOLERANCE = 1e-5
 # Weights in double precision are off by no more than this.
 _ROUNDING = 1e-14
 _USE_EDGES = "to use only its edges, name a rule with `weights`"
+
+
+def distinct_edges(agents: int, links: Iterable[tuple[int, int]]) -> Ints:
+    """Return each pair of linked agents (i, j) with i < j once, in shape (E, 2)."""
+    ends = np.fromiter(chain.from_iterable(links), np.int64)
+    low, high = np.sort(ends.reshape(-1, 2), axis=1).T
+    # Single numbers i N + j are much faster to sort than pairs.
+    keys = np.unique((low * agents + high)[low != high])
+    return np.column_stack(np.divmod(keys, agents))
 
 
 def rule_weights(rule: str, agents: int, edges: Ints) -> csr_array:

@@ -1,3 +1,5 @@
+import random
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -42,6 +44,16 @@ def test_density_gives_a_connected_graph_with_that_share_of_the_pairs(agents, sh
     assert_mixes(graph)
 
 
+@given(st.integers(1, 40), st.floats(1e-3, 1), st.integers(0, 2**40))
+def test_erdos_renyi_draws_what_networkx_does(agents, probability, seed):
+    """Earlier releases drew it with networkx, and their runs resume only on the same graph."""
+    ours, theirs = random.Random(seed), random.Random(seed)
+    for _ in range(3):
+        links = FAMILIES["erdos-renyi"].draw(agents, probability, ours)
+        expected = nx.fast_gnp_random_graph(agents, probability, theirs).edges
+        assert set(map(frozenset, links)) == set(map(frozenset, expected))
+
+
 @pytest.mark.parametrize(
     ("source", "agents", "edges"),
     [
@@ -55,6 +67,8 @@ def test_density_gives_a_connected_graph_with_that_share_of_the_pairs(agents, sh
         ("torus", 6, 9),
         ("torus", 16, 32),
         ("star", 5, 4),
+        ("ring", 5, 5),
+        ("path", 5, 4),
         ("expander", 11, 22),
         ("expander:17", 20, 170),
         ("erdos-renyi:1", 5, 10),
@@ -103,6 +117,7 @@ def test_random_families_follow_the_seed_and_stay_sparse(family):
         ("erdos-renyi:", 4, "probability"),
         ("geometric:nan", 4, "radius"),
         ("erdos-renyi:0.0001", 2000, "disconnected in each of 50 draws"),
+        ("erdos-renyi:1e-320", 1000, "disconnected in each"),
         ("density:0.1", 10, "least density is 2/10"),
         ("expander:3", 7, "even number"),
         ("grid:5", 12, "5 equal rows"),
