@@ -9,7 +9,6 @@ from mpiopt.errors import InputError, as_keys
 from mpiopt.options import table
 from mpiopt.options.requests import SOURCES
 from mpiopt.options.table import Option, Values, read_values
-from mpiopt.options.toml_file import read_toml
 
 # If the command line gives one option of such a group, the file's choice among them is dropped.
 _ALTERNATIVES = (SOURCES, ("resume", "overwrite"))
@@ -57,6 +56,8 @@ def values_of(args: argparse.Namespace, options: Iterable[Option]) -> dict[str, 
 
 def read_config(path: str) -> dict[str, Any]:
     """Return the typed values of the options in a TOML file."""
+    from mpiopt.options.toml_file import read_toml
+
     given = read_toml(path)
     keys: dict[str, str] = {}
     for key in given:

@@ -5,6 +5,7 @@ NumPy loads after that, when the number of cores for each rank is known. That is
 imports here are inside functions.
 """
 
+import gc
 import json
 import logging
 import os
@@ -58,7 +59,12 @@ def run_job(read: Callable[[], Job | str]) -> int:
             return _solve(world, job, messages, signals, launched)
         return exit_codes.SUCCESS, job
 
-    return run_on_ranks(task)
+    # Imports make many objects and no garbage, so the collector rests until they are done.
+    gc.disable()
+    try:
+        return run_on_ranks(task)
+    finally:
+        gc.enable()
 
 
 def _read_command_line(arguments: Sequence[str]) -> Job | str:
@@ -121,9 +127,13 @@ def _solve(
     hooks = Hooks(
         announce, progress.update, signals, launched, calls=calls if calls.children else None
     )
+    request = request_of(values)
+    # What has been imported is there to stay, and no collection needs to go through it.
+    gc.freeze()
+    gc.enable()
     # Whatever a user's objective or method prints must not get into the summary.
     with diverted_output(), progress:
-        result = run_request(world, request_of(values), hooks)
+        result = run_request(world, request, hooks)
     if plans and "data" in values and result.status in ("max_iter", "stalled"):
         _advise_on_threshold(world, plans[0], result)
 

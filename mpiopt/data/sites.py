@@ -10,7 +10,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
 
 from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.data import cells
@@ -95,6 +94,7 @@ def counted_from_one(profiles: Mapping[str, FileProfile]) -> dict[str, bool]:
 
 def _deviance(left: Floats, left_rows: int, right: Floats, right_rows: int) -> float:
     """Return the log likelihood that is lost by giving two sites' indices the same frequencies."""
+    from scipy.special import xlogy
 
     def likelihood(counts: Floats, rows: int) -> float:
         absent = rows - counts

@@ -4,11 +4,8 @@ from dataclasses import fields
 from typing import Any
 
 from mpiopt.errors import InputError
-from mpiopt.options.start_file import read_start
 from mpiopt.options.table import DATA_OPTIONS, Values
 from mpiopt.problems.problem import ProblemSource
-from mpiopt.problems.sources import ObjectiveFile
-from mpiopt.problems.synthetic.catalogue import GeneratedProblem
 from mpiopt.solver.request import Request
 
 SOURCES = ("data", "problem", "objective")
@@ -23,6 +20,8 @@ def request_of(values: Values) -> Request:
     given = _fields_of(Request, values)
     dimension = values.get("dimension")
     if "x0" in values:
+        from mpiopt.options.start_file import read_start
+
         x0 = read_start(values["x0"], dimension)
         given["x0"] = x0
         given["x0_name"] = f"`x0` {values['x0']}"
@@ -54,15 +53,19 @@ def _source(values: Values) -> str:
 
 
 def _problem(source: str, values: Values, dimension: int | None) -> ProblemSource:
+    # A run pays for importing its own kind of problem alone.
     if source == "data":
-        # Only a run on data pays for importing the readers.
         from mpiopt.models.training import DataOptions
 
         return DataOptions(**_fields_of(DataOptions, values))
     if source == "objective":
+        from mpiopt.problems.sources import ObjectiveFile
+
         if dimension is None:
             raise InputError("`objective` needs `dimension` or `x0`")
         return ObjectiveFile(values["objective"], dimension)
+    from mpiopt.problems.synthetic.catalogue import GeneratedProblem
+
     return GeneratedProblem(
         name=values.get("problem", "logistic"),
         dimension=dimension,
