@@ -4,9 +4,11 @@ import numpy as np
 
 from mpiopt.arrays import Bools, Floats
 from mpiopt.methods.tracked.trust_region import TrackedMethod
-from mpiopt.problems.glm.coordinates import column_names, unknowns_by_column
+from mpiopt.problems.glm.coordinates import TransformedPenalty, column_names, unknowns_by_column
+from mpiopt.problems.penalty import Penalty
 from mpiopt.solver.choice import NEWTON_UP_TO
 from mpiopt.solver.confirmation.examination import Examiner, Finding
+from mpiopt.solver.confirmation.ridge import Ridge
 from mpiopt.solver.monitor import Measurement
 from mpiopt.solver.plan import Plan
 from mpiopt.solver.request import DEFAULT_TOL
@@ -36,18 +38,39 @@ def examiner_for(plan: Plan) -> Examiner:
     is_affordable = "hessian" in plan.method.traits.needs or (
         has_room and dimension <= NEWTON_UP_TO
     )
-    convexity = None
-    if problem.is_convex and problem.penalty is not None:
-        convexity = problem.penalty.convexity(dimension)
+    uses_hessian = "hessian" in plan.context.offers and is_affordable
+    uses_differences = has_room and dimension <= _DIFFERENCES_UP_TO
+    needs_conjugate_gradients = not (uses_hessian or uses_differences)
     return Examiner(
         tol=plan.request.tol,
-        uses_hessian="hessian" in plan.context.offers and is_affordable,
-        uses_differences=has_room and dimension <= _DIFFERENCES_UP_TO,
+        uses_hessian=uses_hessian,
+        uses_differences=uses_differences,
         is_double=problem.describe is not None,
         is_convex=problem.is_convex,
         has_minimiser=problem.has_minimiser,
-        convexity=convexity,
+        ridge=_ridge(plan),
+        prefers_iterating=needs_conjugate_gradients or isinstance(plan.method, TrackedMethod),
     )
+
+
+def _ridge(plan: Plan) -> Ridge | None:
+    """Return what the penalty says of F's curvature, or None if that is nothing."""
+    problem = plan.problem
+    penalty = problem.penalty
+    users = penalty.penalty if isinstance(penalty, TransformedPenalty) else penalty
+    if not (problem.is_convex and problem.has_minimiser and isinstance(users, Penalty)):
+        return None
+    assert penalty is not None
+    dimension = len(plan.start)
+    convexity = penalty.convexity(dimension)
+    to_user = None
+    if convexity is None and plan.coordinates is not None and users.size == dimension:
+        # With no intercept, a penalised column has taken up the others' offsets.
+        convexity = users.convexity(dimension)
+        to_user = plan.coordinates.gradient_to_user
+    if convexity is None or not convexity.any():
+        return None
+    return Ridge(convexity[: users.size], to_user)
 
 
 def wants_more_digits(plan: Plan) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from mpiopt.arrays import Floats, dot, norm
 from mpiopt.solver.confirmation.model import NOISE_MULTIPLE, Model, Point, secants
 from mpiopt.solver.confirmation.probe import Function
+from mpiopt.solver.confirmation.ridge import RidgeBound
 
 _REFINEMENTS = 12
 
@@ -37,6 +38,8 @@ class Decrement:
         The objective's machine epsilon.
     noise
         Samples (k, d) of the gradient's rounding error, if any have been taken.
+    ridge
+        The bound from a penalty, if F has one.
     """
 
     point: Point
@@ -44,6 +47,7 @@ class Decrement:
     least_curvature: float
     precision: float
     noise: Floats | None = None
+    ridge: RidgeBound | None = None
 
     def bound(self, gradient: Floats) -> float:
         """Return an upper bound on the decrease that `gradient` promises, its noise aside."""
@@ -141,6 +145,8 @@ class Decrement:
         decrease = 0.0
         for _ in range(limit):
             upper_bound = decrease + self.bound(residual)
+            if self.ridge is not None and upper_bound > allowed:
+                upper_bound = min(upper_bound, decrease + self.ridge(residual, allowed - decrease))
             slopes = self._model_slopes(residual)
             last_squared_norm = squared_norm
             squared_norm = float(slopes @ slopes)

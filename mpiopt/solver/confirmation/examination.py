@@ -10,6 +10,7 @@ from mpiopt.solver.confirmation.decrement import Decrement
 from mpiopt.solver.confirmation.model import Model, Point, rounding_noise, secants
 from mpiopt.solver.confirmation.plateau import flat_move, is_recession_direction
 from mpiopt.solver.confirmation.probe import Function
+from mpiopt.solver.confirmation.ridge import Ridge, RidgeBound
 from mpiopt.solver.confirmation.search import (
     coordinate_decrease,
     extrapolate,
@@ -35,6 +36,8 @@ _BLUR_OF_VALUE = 1e-4
 _BLUR_OF_FIT = 1e-8
 # Rounding that excuses more than this share of |F| is checked unknown by unknown.
 _NOTICEABLE = 1e-9
+# A bound within this factor of the allowed gap is met after three more digits of the error.
+_WITHIN_REACH = 1e6
 
 
 @dataclass(frozen=True)
@@ -108,8 +111,10 @@ class Examiner:
         Whether the whole Hessian may be asked for, or else made from differences of gradients.
     is_double, is_convex, has_minimiser
         True where that is certain.
-    convexity
-        A vector c (d,) with ∇²F ⪰ diag(c) everywhere, if one is known. It is zero at intercepts.
+    ridge
+        The penalty that makes F strongly convex, if there is one.
+    prefers_iterating
+        Whether a few more digits from the method cost less than measuring the gap.
     """
 
     tol: float
@@ -118,7 +123,8 @@ class Examiner:
     is_double: bool = False
     is_convex: bool = False
     has_minimiser: bool = False
-    convexity: Floats | None = None
+    ridge: Ridge | None = None
+    prefers_iterating: bool = False
 
     @property
     def may_recede(self) -> bool:
@@ -137,12 +143,13 @@ class Examiner:
             return Finding(forgets_reach=True)
 
         # With a penalty, the gradient alone often bounds the gap, and nothing need be sent.
-        if occasion.passes and self.is_convex and self.has_minimiser:
+        if occasion.passes and self.ridge is not None:
             allowed = self._allowed_gap(point, _VANISHED)
-            decrement = self._decrement(point, Model.of_diagonal(point), DOUBLE)
-            gap = decrement.bound(point.gradient)
-            if gap <= allowed and decrement.least_curvature > _LEAST_CURVATURE:
+            gap = RidgeBound(self.ridge, function, point)(point.gradient, allowed)
+            if gap <= allowed:
                 return Finding(Reason.TOLERANCE, gap, allowed)
+            if self._can_wait(occasion, gap, allowed):
+                return _postponed(gap, allowed)
 
         precision = DOUBLE if self.is_double else function.precision()
         # In single precision the error cannot pass, so the gap has to decide alone.
@@ -169,18 +176,21 @@ class Examiner:
             return Model.of_differences(function, point, precision)
         return Model.of_diagonal(point)
 
-    def _decrement(self, point: Point, model: Model, precision: float) -> Decrement:
-        return Decrement(point, model, self._least_curvature(model), precision)
+    def _can_wait(self, occasion: Occasion, bound: float, allowed: float) -> bool:
+        """Whether the method is likely to bring a `bound` on the gap down to `allowed` soon."""
+        can_go_on = occasion.iteration > 0 and not (occasion.has_stalled or occasion.is_last)
+        is_near = bound <= _WITHIN_REACH * allowed and bound < occasion.earlier_gap / 4
+        return self.prefers_iterating and can_go_on and is_near
 
     def _least_curvature(self, model: Model) -> float:
         """Return a lower bound on the Hessian's eigenvalues in the model's units."""
-        if self.convexity is None or not self.convexity.any():
+        if self.ridge is None or self.ridge.to_user is not None:
             return _LEAST_CURVATURE
-        is_penalised = self.convexity > 0
-        least = float(np.min((self.convexity * model.units**2)[is_penalised]))
-        if not is_penalised.all():
+        convexity = self.ridge.convexity
+        least = float(np.min(convexity * model.units[: len(convexity)] ** 2))
+        if len(convexity) < len(model.units):
             # An intercept can cancel the columns' means, of which each is at most 1 here.
-            least /= 2 * len(is_penalised)
+            least /= 2 * len(model.units)
         return max(least, _LEAST_CURVATURE)
 
     def _allowed_gap(self, point: Point, vanished: float) -> float:
@@ -203,7 +213,8 @@ class Examiner:
         """Estimate the gap, and compare it with the tolerance and with what rounding allows."""
         passed = Reason.TOLERANCE if occasion.passes else Reason.SINGLE_PRECISION
         allowed = self._allowed_gap(point, _VANISHED)
-        decrement = self._decrement(point, model, precision)
+        ridge = RidgeBound(self.ridge, function, point) if self.ridge else None
+        decrement = Decrement(point, model, self._least_curvature(model), precision, ridge=ridge)
         gap = decrement.bound(point.gradient)
         if gap <= allowed and precision == DOUBLE:
             return Finding(passed, gap, allowed)
@@ -274,6 +285,11 @@ class Examiner:
             if decrease > enough:
                 return replace(finding, reason=Reason.SADDLE_POINT, gap=decrease)
         return finding
+
+
+def _postponed(bound: float, allowed: float) -> Finding:
+    """Return a finding that lets the run go on. It asks for a margin, since each try has a cost."""
+    return Finding(Reason.NONE, bound, allowed / 4)
 
 
 def _has_come_from_afar(function: Function, point: Point) -> bool:

@@ -27,6 +27,9 @@ class Function(Protocol):
     def hessian(self) -> Floats:
         """Return the packed upper triangle of ∇²F."""
 
+    def last_block(self, size: int) -> Floats:
+        """Return the part (size, size) of ∇²F that belongs to the last unknowns."""
+
     def precision(self) -> float:
         """Return the machine epsilon of the least precise agent."""
 
@@ -37,6 +40,7 @@ class _Command(IntEnum):
     PRECISION = 2
     FINISH = 3
     ABANDON = 4
+    LAST_ROWS = 5
 
 
 class _Abandoned(Exception):
@@ -84,6 +88,16 @@ class Probe:
     def hessian(self) -> Floats:
         return self._order(_Command.HESSIAN, np.empty(0))[0]
 
+    def last_block(self, size: int) -> Floats:
+        # Each column takes a pass over the data, so the ranks may stop between them.
+        columns = []
+        for column in range(-size, 0):
+            [answer] = self._order(_Command.LAST_ROWS, np.array([column, size], float))
+            if answer[0] > 0:
+                raise _Abandoned
+            columns.append(answer[1:])
+        return np.array(columns)
+
     def precision(self) -> float:
         return float(self._order(_Command.PRECISION, np.empty(0)).item())
 
@@ -104,15 +118,24 @@ class Probe:
         received = sweeps.down(argument)
         if command == _Command.FINISH:
             return received
+        if command == _Command.LAST_ROWS:
+            column, size = map(int, received)
+            axis = np.zeros_like(self._x)
+            axis[column] = 1.0
+            rows = [agent.hessian_vector(self._x, axis)[-size:].copy() for agent in agents]
+            return sweeps.mean(np.insert(rows, 0, self._is_stopping(), axis=1))
         points = received.reshape(-1, len(self._x))
         return sweeps.mean(np.array([self._evaluated(agent, points) for agent in agents]))
+
+    def _is_stopping(self) -> bool:
+        return perf_counter() > self._end_of_grace and self._must_stop()
 
     def _evaluated(self, agent: AgentObjective, points: Floats) -> Floats:
         """Return one row: whether the agent stopped early, then each point's value and gradient."""
         row = np.full(1 + points.size + len(points), np.nan)
         row[0] = False
         for result, point in zip(row[1:].reshape(len(points), -1), points, strict=True):
-            if perf_counter() > self._end_of_grace and self._must_stop():
+            if self._is_stopping():
                 row[0] = True
                 break
             # No method has asked for this point, so a failure there must not end the run.
