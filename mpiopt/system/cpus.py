@@ -5,7 +5,6 @@ import os
 from collections.abc import Collection, Sequence
 
 from mpiopt.errors import counted
-from mpiopt.system.control_groups import cpu_quota
 from mpiopt.system.launcher import per_node, processes_on_host
 
 
@@ -17,10 +16,11 @@ def allowed_cpus(pid: int = 0) -> frozenset[int]:
         return frozenset(range(os.cpu_count() or 1))
 
 
-def share_of_cpus(own: frozenset[int], on_host: Sequence[frozenset[int]]) -> int:
+def share_of_cpus(own: frozenset[int], on_host: Sequence[frozenset[int]], quota: float) -> int:
     """Return how many threads a rank may keep busy.
 
     `own` are its allowed CPUs, and `on_host` those of all its communicator's ranks on this host.
+    The `quota` is how many CPUs' worth of time the host's ranks get together.
     """
     share = len(own) / sum(bool(own & theirs) for theirs in on_host)
     ranks = max(len(on_host), processes_on_host())
@@ -28,7 +28,7 @@ def share_of_cpus(own: frozenset[int], on_host: Sequence[frozenset[int]]) -> int
         # The ranks of other communicators cannot be asked, so all get equal parts.
         of_launcher = len(own | allowed_cpus(os.getppid()))
         share = min(share, min(of_launcher, cpus_given() or math.inf) / ranks)
-    return max(1, int(min(share, cpu_quota() / ranks)))
+    return max(1, int(min(share, quota / ranks)))
 
 
 def threads_in(variable: str) -> int:

@@ -1,5 +1,6 @@
 """A rank's share of the CPUs, on hosts that are made up."""
 
+import math
 import os
 
 import pytest
@@ -13,18 +14,18 @@ ALL = frozenset(range(16))
 
 
 @pytest.fixture(autouse=True)
-def a_host_of_16_cpus(monkeypatch, tmp_path, launched_with):
+def a_host_of_16_cpus(monkeypatch, launched_with):
     launched_with({})
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: ALL)
     monkeypatch.setattr(os, "cpu_count", lambda: 16)
-    monkeypatch.setattr(control_groups, "HIERARCHY", tmp_path)
-    monkeypatch.setattr(control_groups, "MEMBERSHIPS", tmp_path / "own")
 
 
-def write(folder, files):
+def write(root, files):
+    """Write control groups' `files`, of which "own" lists the process's memberships."""
     for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text + "\n")
+        path = root / ("proc/self/cgroup" if name == "own" else f"sys/fs/cgroup/{name}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ def test_ranks_of_other_communicators_count(
     launched_with, variables, own, in_communicator, threads
 ):
     launched_with(variables)
-    assert share_of_cpus(own, [own] * in_communicator) == threads
+    assert share_of_cpus(own, [own] * in_communicator, math.inf) == threads
 
 
 @pytest.mark.parametrize(
@@ -65,13 +66,13 @@ def test_ranks_of_other_communicators_count(
 )
 def test_two_ranks_share_a_quota(tmp_path, files, threads):
     write(tmp_path, files)
-    assert share_of_cpus(ALL, [ALL, ALL]) == threads
+    assert share_of_cpus(ALL, [ALL, ALL], control_groups.cpu_quota(tmp_path)) == threads
 
 
 def test_the_least_memory_limit_among_the_ancestors_binds(tmp_path):
     limits = {"job/memory.max": "1000", "job/step/memory.max": "max", "memory.max": "5000"}
     write(tmp_path, {"own": "0::/job/step", **limits})
-    assert control_groups.memory_limit() == 1000
+    assert control_groups.memory_limit(tmp_path) == 1000
 
 
 def test_crowding_is_ranks_that_take_turns_while_cpus_idle(launched_with):

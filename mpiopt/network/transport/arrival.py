@@ -14,11 +14,9 @@ from mpiopt.system.cpus import as_ranges
 
 _log = logging.getLogger("mpiopt")
 
-WARNING_SECONDS = 10.0
 
-
-def wait_for_all(comm: MPI.Intracomm) -> None:
-    """Return once every rank has called this. Collective."""
+def wait_for_all(comm: MPI.Intracomm, warn_after: float) -> None:
+    """Return once every rank has called this, and `warn_after` so many seconds. Collective."""
     if comm.size == 1:
         return
     # The last rank stands in if rank 0 is among the absent.
@@ -34,19 +32,19 @@ def wait_for_all(comm: MPI.Intracomm) -> None:
 
     def speak_if_late() -> None:
         nonlocal has_spoken
-        if has_spoken or stopwatch.read() < WARNING_SECONDS:
+        if has_spoken or stopwatch.read() < warn_after:
             return
         has_spoken = True
         absent = {rank for rank in range(comm.size) if not signed[rank] and rank != comm.rank}
         if absent and (comm.rank == 0 or (comm.rank == roots[1] and 0 in absent)):
-            _log.warning("%s", _advice(comm.rank, absent))
+            _log.warning("%s", _advice(comm.rank, absent, warn_after))
 
     Waiter(comm.rank).wait(requests, lambda: "all ranks to call solve", speak_if_late)
 
 
-def _advice(rank: int, absent: set[int]) -> str:
+def _advice(rank: int, absent: set[int], seconds: float) -> str:
     who = f"{'ranks' if len(absent) > 1 else 'rank'} {as_ranges(absent)}"
     return (
-        f"rank {rank} has waited {WARNING_SECONDS:g} s for {who} to call solve or Session; a rank "
+        f"rank {rank} has waited {seconds:g} s for {who} to call solve or Session; a rank "
         "that has raised will never come, and `python -m mpi4py SCRIPT` then ends the job"
     )

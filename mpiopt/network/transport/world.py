@@ -25,6 +25,7 @@ from mpiopt.network.transport.arrival import wait_for_all
 from mpiopt.network.transport.failure import Failure, PeerFailed
 from mpiopt.network.transport.library import MPI, check_launch
 from mpiopt.network.transport.waiting import Stopwatch, Waiter
+from mpiopt.system.control_groups import cpu_quota
 from mpiopt.system.cpus import allowed_cpus, share_of_cpus
 
 T = TypeVar("T")
@@ -54,6 +55,8 @@ class World:
     grace
         How many seconds a failed rank waits for the others before it aborts the job. By default
         it waits for ever and never aborts.
+    warn_after
+        How many seconds the ranks wait for each other to come here, before the absent are named.
 
     Attributes
     ----------
@@ -71,13 +74,13 @@ class World:
         After a failure, that of the lowest rank which had one. It is the same on every rank.
     """
 
-    def __init__(self, comm: Any = None, grace: float = math.inf) -> None:
+    def __init__(self, comm: Any = None, grace: float = math.inf, warn_after: float = 10.0) -> None:
         if comm is None or comm is MPI.COMM_WORLD:
             check_launch()
             comm = MPI.COMM_WORLD
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise InputError("`comm` must be an mpi4py intracommunicator that this rank belongs to")
-        wait_for_all(comm)
+        wait_for_all(comm, warn_after)
         self.comm: MPI.Intracomm = comm.Dup()
         self.rank = self.comm.rank
         self.size = self.comm.size
@@ -88,7 +91,7 @@ class World:
         self.persistent: list[MPI.Prequest] = []
         cpus = allowed_cpus()
         self.cpus_on_host = self._gather_on_host(cpus)
-        self.cores = share_of_cpus(cpus, self.cpus_on_host)
+        self.cores = share_of_cpus(cpus, self.cpus_on_host, cpu_quota())
         self.failure: Failure | None = None
         self.closed = False
         self._grace = grace

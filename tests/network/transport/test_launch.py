@@ -65,19 +65,16 @@ def test_no_mpi_library_gives_one_line(tmp_path):
 
 
 LATE = """
-import sys, time
-import mpiopt
+import time
 from mpi4py import MPI
-from mpiopt.network.transport import arrival
-from tests.support.faulty import quadratic
-arrival.WARNING_SECONDS = 0.5
+from mpiopt.network.transport.world import World
 comm = MPI.COMM_WORLD
 for late in {1, 3}, {0}:
     comm.Barrier()
     if comm.rank in late:
         time.sleep(1.5)
         assert not comm.Iprobe(), "the caller's own code would receive this"
-    mpiopt.Session().close()
+    World(warn_after=0.5).close()
 """
 
 
