@@ -187,13 +187,18 @@ class World:
         """Merge all ranks' `items` from left to right, and give every rank the result."""
         self.roll_call()
         # An empty list stands for a merge that failed on an earlier rank.
-        so_far: list[T] = self.comm.recv(source=self.rank - 1, tag=0) if self.rank else []
+        so_far: list[T] = []
+        if self.rank:
+            # A blocking receive may spin, and keep a shared core from the rank whose turn it is.
+            self.wait(self.comm.Irecv(bytearray(), self.rank - 1, tag=0), "the other ranks")
+            so_far = self.comm.recv(source=self.rank - 1, tag=0)
         merged: list[T] = []
         try:
             if so_far or self.rank == 0:
                 merged = [reduce(merge, [*so_far, *items])]
         finally:
             if self.rank + 1 < self.size:
+                self.comm.Send(b"", self.rank + 1)
                 self.comm.send(merged, self.rank + 1)
         self.roll_call()
         return self.comm.bcast(merged, self.size - 1)[0]
