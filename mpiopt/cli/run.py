@@ -10,11 +10,10 @@ import json
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpiopt import __version__, exit_codes
 from mpiopt.cli.messages import Messages, Spelling
@@ -32,8 +31,7 @@ if TYPE_CHECKING:
     from mpiopt.solver.result import Result
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(NamedTuple):
     """The typed `values` of a run's options, how messages `spell` them, and any `warning`."""
 
     values: Mapping[str, Any]

@@ -1,6 +1,6 @@
 """From rows as they were read to a matrix of features, in the same way on every agent."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +17,7 @@ from mpiopt.errors import InputError
 _DENSE_RATIO = 4
 
 
-@dataclass(frozen=True)
-class Encoding:
+class Encoding(NamedTuple):
     """How rows become features.
 
     The numeric columns come first, then an indicator for each level of each text column; `order`

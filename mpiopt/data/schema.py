@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpiopt.data import cells
-from mpiopt.data.non_features import doubt_about_numbers, reason_to_leave_out
 from mpiopt.data.options import ReadOptions
 from mpiopt.data.sample import FORMAT_NAMES, ROW_INDEX, ColumnSample
 from mpiopt.errors import InputError, unknown_name
@@ -112,6 +111,8 @@ def _table_schema(sample: ColumnSample, options: ReadOptions) -> Schema:
                 f"{option} names the label column {label!r}; choose another with `label`"
             )
 
+    from mpiopt.data.non_features import reason_to_leave_out
+
     candidates = chosen or [
         name for name in columns if name in categorical or not reason_to_leave_out(name, sample)
     ]
@@ -163,6 +164,8 @@ def column_warnings(sample: ColumnSample, schema: Schema, options: ReadOptions) 
     """Return the doubts about the roles that a table's columns have got by default."""
     if schema.format != "table" or schema.label is None:
         return []
+    from mpiopt.data.non_features import doubt_about_numbers, reason_to_leave_out
+
     warnings = []
     if not options.label and len(sample.last_columns) > 1:
         warnings.append(

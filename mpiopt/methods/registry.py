@@ -7,9 +7,8 @@ To add a method, give it a line in its module's table and one in `REGISTRY`.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from mpiopt.errors import unknown_name
 
@@ -17,8 +16,7 @@ if TYPE_CHECKING:
     from mpiopt.methods.base import AnyMethod
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(NamedTuple):
     """A method's module within this package, and how ``mpiopt methods`` describes it.
 
     `paper` is the short name of the paper whose description the code follows. For a baseline,

@@ -3,14 +3,13 @@
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from itertools import chain
 from operator import or_
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from mpiopt.data import cells, decimals, files, partition, sites
-from mpiopt.data.copies import repeated_files
+from mpiopt.data import cells, files, partition
 from mpiopt.data.levels import listed
 from mpiopt.data.profiles import PROFILED_COLUMNS, FileProfile, ProfiledFile
 from mpiopt.data.readers.formats import Source
@@ -18,7 +17,6 @@ from mpiopt.data.readers.partitioned import open_file, partition_columns
 from mpiopt.data.rows import Batch, RowBuffer, Rows
 from mpiopt.data.sample import ColumnSample
 from mpiopt.data.schema import Schema, agree_schema, column_warnings
-from mpiopt.data.totals import check_totals
 from mpiopt.errors import InputError
 from mpiopt.problems.problem import Fold
 
@@ -31,8 +29,7 @@ T = TypeVar("T")
 _log = logging.getLogger("mpiopt")
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     """What one rank has read, and what all ranks know of the whole.
 
     Attributes
@@ -70,7 +67,7 @@ def read_data(
         for source, own in zip(data_set.sources, schemas, strict=True)
     ]
     buffers, profiles = data_set.read(profiled)
-    if schema.format == "libsvm" and options.index_base is None:
+    if schema.format == "libsvm" and options.index_base is None and len(profiles) > 1:
         shifted = _files_to_shift(profiles, team)
         if shifted:
             buffers.clear()
@@ -79,15 +76,20 @@ def read_data(
                 for source in data_set.sources
             ]
             buffers, profiles = data_set.read(profiled)
-    for file in profiled:
-        if _path(file.source) in profiles:
-            check_totals(file, profiles[_path(file.source)])
-    team.warn(*repeated_files(profiles), *_site_differences(profiles, sample, schema, options))
+    if schema.format == "table":
+        from mpiopt.data.totals import check_totals
+
+        for file in profiled:
+            if _path(file.source) in profiles:
+                check_totals(file, profiles[_path(file.source)])
+    if len(profiles) > 1:
+        from mpiopt.data.copies import repeated_files
+
+        team.warn(*repeated_files(profiles), *_site_differences(profiles, sample, schema, options))
     return Reading(sample, schema, buffers, profiles)
 
 
-@dataclass(frozen=True)
-class _Team:
+class _Team(NamedTuple):
     """This rank's place among those that read: it has the `owned` of all `agents`."""
 
     agents: int
@@ -107,8 +109,7 @@ class _Team:
                 _log.warning("%s", warning)
 
 
-@dataclass(frozen=True)
-class _DataSet:
+class _DataSet(NamedTuple):
     """The open `sources` of one rank.
 
     If the rows are to be dealt out, it `is_shared`, and every rank has all files. Otherwise a rank
@@ -131,6 +132,8 @@ class _DataSet:
         """Return the schema of each source, with the decimal mark that suits it. Collective."""
         if schema.format != "table" or not self.has_sites or self.options.decimal:
             return [schema] * len(self.sources)
+        from mpiopt.data import decimals
+
         readings = [decimals.readings_of(source, schema) for source in self.sources]
         usual = self.merge([each.certain for each in readings], decimals.merge_sizes)
         return [replace(schema, decimal=each.choose(usual, schema.decimal)) for each in readings]
@@ -223,6 +226,8 @@ def _merge_profiles(
 
 def _files_to_shift(profiles: Mapping[str, FileProfile], team: _Team) -> set[str]:
     """Return the LIBSVM files that count from 1 among others that count from 0, and warn."""
+    from mpiopt.data import sites
+
     found = sites.counted_from_one(profiles)
     certain = [path for path in found if found[path]]
     doubtful = [path for path in found if not found[path]]
@@ -262,8 +267,7 @@ def _site_differences(
     options: "DataOptions",
 ) -> list[str]:
     """Compare the sites in the columns that the fit uses, but for those that they are split by."""
-    if len(profiles) < 2:
-        return []
+    from mpiopt.data import sites
 
     def named(name: str) -> str | None:
         return None if cells.key(name) in sample.constants else f"column {name!r}"

@@ -9,7 +9,6 @@ from mpiopt.data import cells
 from mpiopt.data.counts import ColumnCounts
 from mpiopt.data.encoding import Encoding
 from mpiopt.data.levels import in_order, label_text, listed
-from mpiopt.data.non_features import reason_to_leave_out
 from mpiopt.data.profiles import FileProfile
 from mpiopt.data.sample import ROW_INDEX
 from mpiopt.data.schema import Schema
@@ -123,6 +122,8 @@ def unused_columns(reading: Reading) -> dict[str, str]:
     schema = reading.schema
     if schema.format != "table":
         return {}
+    from mpiopt.data.non_features import reason_to_leave_out
+
     used = {*schema.features, schema.label, schema.weight}
     return {
         name: reason_to_leave_out(name, reading.sample) or "as asked"

@@ -23,7 +23,6 @@ from mpiopt.data.counts import ColumnCounts, count_columns, unify_spellings
 from mpiopt.data.encoding import agree_encoding
 from mpiopt.data.levels import listed
 from mpiopt.data.limits import MAX_UNKNOWNS, MEMORY_HINT
-from mpiopt.data.non_features import check_categories
 from mpiopt.data.options import ReadOptions, check_choice
 from mpiopt.data.readers.formats import assemble
 from mpiopt.data.rows import Matrix, Rows
@@ -181,6 +180,10 @@ def check_text_columns(
     schema: Schema, counts: ColumnCounts, options: DataOptions, warn: bool
 ) -> None:
     """Refuse the text columns that cannot be meant as categories, and `warn` of doubtful ones."""
+    if not schema.text_features:
+        return
+    from mpiopt.data.non_features import check_categories
+
     for name, levels in zip(schema.text_features, counts.levels, strict=True):
         column = f"{options.name}: column {name!r}"
         doubt = check_categories(column, levels, on_purpose=name in schema.literal)

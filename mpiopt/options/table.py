@@ -3,8 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpiopt.data.options import DELIMITERS
 from mpiopt.errors import InputError, long_name, unknown_name
@@ -117,8 +116,7 @@ def _text_with_aliases(aliases: Mapping[str, str]) -> Callable[[str, Any], str]:
     return read
 
 
-@dataclass(frozen=True)
-class Option:
+class Option(NamedTuple):
     """One option of a run.
 
     Attributes

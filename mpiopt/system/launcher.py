@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpiopt.system.processes import Process, all_processes
 
@@ -14,8 +14,7 @@ _ON_HOST_VARIABLES = (
 )
 
 
-@dataclass(frozen=True)
-class Launch:
+class Launch(NamedTuple):
     """A launcher has started at least `size` processes, as its `variable` shows.
 
     Attributes

@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 # These are fields 3, 4 and 22 of /proc/PID/stat in proc(5), counted from after the command's name.
 _STATE_FIELD = 0
@@ -13,8 +12,7 @@ _START_FIELD = 19
 _ENDED_STATES = (b"Z", b"X")
 
 
-@dataclass(frozen=True)
-class Process:
+class Process(NamedTuple):
     """A living process. When it `started`, in clock ticks, tells it from a later one of its id."""
 
     pid: int

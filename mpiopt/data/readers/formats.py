@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -45,8 +44,7 @@ class Source(Protocol):
         """Go through the file once."""
 
 
-@dataclass(frozen=True)
-class _EmptyFile:
+class _EmptyFile(NamedTuple):
     sample: ColumnSample
 
     def batches(self, schema: Schema) -> Iterator[Batch]:

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +88,7 @@ class LibsvmFile:
     options: ReadOptions
     head: bytes
 
-    @property
+    @cached_property
     def sample(self) -> ColumnSample:
         """The kinds of the first labels. Nothing is known of the features until all are read."""
         kinds: Counter[str] = Counter()
@@ -113,8 +113,7 @@ class LibsvmFile:
             yield Batch(len(lines), partial(parser.parse, lines))
 
 
-@dataclass(frozen=True)
-class _Parser:
+class _Parser(NamedTuple):
     """Reads rows whose labels are numbers, or else words. In prediction they may lack labels."""
 
     path: str

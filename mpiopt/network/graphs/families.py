@@ -10,8 +10,8 @@ without it.
 import math
 import random
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from itertools import chain, combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -27,8 +27,7 @@ MAX_EDGES = 5_000_000
 Links = Iterable[tuple[int, int]]
 
 
-@dataclass(frozen=True)
-class Family:
+class Family(NamedTuple):
     """A kind of graph.
 
     Attributes

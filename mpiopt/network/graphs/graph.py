@@ -1,6 +1,6 @@
 """The checked graph that a run uses, and the eigenvalues that decide how fast it mixes."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, eye_array
@@ -19,16 +19,14 @@ _TOLERANCE = 1e-9
 _POLE_MARGIN = 1e-9
 
 
-@dataclass(frozen=True)
-class NamedMatrix:
+class NamedMatrix(NamedTuple):
     """A square matrix of shape (N, N), and the names of its N nodes, both in agent order."""
 
     entries: Floats | coo_array
     names: list[str]
 
 
-@dataclass(frozen=True)
-class Graph:
+class Graph(NamedTuple):
     """A connected graph with its mixing weights. Only rank 0 holds one.
 
     Attributes
@@ -56,8 +54,7 @@ class Graph:
         return len(self.names)
 
 
-@dataclass(frozen=True)
-class Spectrum:
+class Spectrum(NamedTuple):
     """The eigenvalues λ_N ≤ … ≤ λ_2 of W, which leave out the λ_1 = 1 of the consensus direction.
 
     Attributes

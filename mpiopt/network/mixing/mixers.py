@@ -81,8 +81,11 @@ class Mixer(ABC):
 def mixer_class(name: str) -> type[Mixer]:
     """Return the mixer called `name`."""
     # These modules import this one for their base class.
-    from mpiopt.network.mixing.gossip import Chebyshev, Gossip
     from mpiopt.network.mixing.tree import TreeMixer
+
+    if name == TreeMixer.name:
+        return TreeMixer
+    from mpiopt.network.mixing.gossip import Chebyshev, Gossip
 
     classes: list[type[Mixer]] = [Gossip, Chebyshev, TreeMixer]
     by_name = {mixer.name: mixer for mixer in classes}

@@ -8,10 +8,10 @@ nothing. Only the command comes here: the library never aborts its caller's job.
 import logging
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from threading import Timer
 from time import perf_counter, sleep
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from mpiopt import exit_codes
 from mpiopt.network.transport.failure import Failure
@@ -32,8 +32,7 @@ _GIVE_UP_SECONDS = 10.0
 _MOST_NAMED = 4
 
 
-@dataclass(frozen=True)
-class Witness:
+class Witness(NamedTuple):
     """What a rank knows: its own failure if any, and how to name its neighbours' ranks."""
 
     failure: Failure | None
