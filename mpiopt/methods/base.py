@@ -7,7 +7,7 @@ an axis of length a, which is 1 with a rank for each agent and N in a single pro
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -52,6 +52,9 @@ class Context:
     offers: frozenset[str]  # The optional members that every agent's objective has.
     seed: int
     common_start: bool = True  # Whether all agents start from the same point.
+    # A tracked method calls this with the agents' values and gradients at each trial point, right
+    # after it has summed them. The monitor listens, and tells the method nothing. Collective.
+    show_trial: Callable[[Floats, Floats], None] = lambda values, gradients: None
 
     @property
     def agents(self) -> int:

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from mpiopt.arrays import Floats
 from mpiopt.solver.confirmation.examination import Finding, Occasion
 from mpiopt.solver.diagnosis import examiner_for, is_lost_in_rounding, wants_more_digits
 from mpiopt.solver.history import Row
@@ -16,6 +16,9 @@ from mpiopt.solver.schedule import Flags
 from mpiopt.solver.stopping import Retry, Scale, StoppingTest
 
 _VANISHING = 1e-6
+# A method's first sum is of whole gradients in single precision. Its rounding can give a start at
+# the minimiser an estimated error of up to this.
+_FIRST_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Assessor:
 
     def measure(
         self,
-        x: Floats,
+        state: Any,
         iteration: int,
         flags: Flags,
         is_last: bool = False,
@@ -82,16 +85,27 @@ class Assessor:
         """Measure the iterates, with a fresh scale if it is old or an examination may follow."""
         scale = scale or self.scale
         agreed = not self.rows or self.rows[-1].consensus == 0
-        found = self._monitor.measure(x, scale, agreed, flags)
+        found = self._monitor.measure(state, scale, agreed, flags)
         is_wanted = scale.is_old(iteration, found.error) or self._is_due(iteration, found, is_last)
         if is_wanted and iteration > scale.iteration:
             scale = self._monitor.measure_scale(found.mean, scale.reach, iteration)
-            found = self._monitor.measure(x, scale, found.consensus == 0, flags)
+            found = self._monitor.measure(state, scale, found.consensus == 0, flags)
+        self._on_measurement(iteration, found)
+        return Assessment(iteration, found, scale, self.retry)
+
+    def _estimate(self, state: Any, iteration: int, flags: Flags) -> Assessment:
+        """Estimate the error from the method's own sums, with a fresh scale if that is old."""
+        scale = self.scale
+        found = self._monitor.estimate(state, scale, flags)
+        is_old = self._monitor.estimates_need_scale and scale.is_old(iteration, found.error)
+        if is_old and iteration > scale.iteration:
+            scale = self._monitor.measure_scale(found.mean, scale.reach, iteration)
+            found = self._monitor.estimate(state, scale, flags)
         self._on_measurement(iteration, found)
         return Assessment(iteration, found, scale, self.retry)
 
     def _failure(self, iteration: int, found: Measurement) -> Status:
-        return self._test.failure(iteration, found.mean, found.objective, found.error)
+        return self._test.failure(iteration, found.largest, found.objective, found.error)
 
     def _is_due(self, iteration: int, found: Measurement, is_last: bool) -> bool:
         """Whether to examine the iterate: if it may be the answer, or the run is about to fail."""
@@ -109,27 +123,47 @@ class Assessor:
         is_suspect = is_slowing or (is_vanishing and self._examiner.may_recede)
         return (passes or is_suspect) and iteration >= self.retry.iteration
 
-    def assess(
-        self, x: Floats, iteration: int, flags: Flags, is_last: bool, scale: Scale | None = None
+    def assess(self, state: Any, iteration: int, flags: Flags, is_last: bool) -> Assessment:
+        """Decide on the status. An estimate is enough to go on, but never to end the run."""
+        scale = self.scale
+        if self._monitor.has_estimates:
+            estimated = self._estimate(state, iteration, flags)
+            found = estimated.measurement
+            may_be_solved = iteration == 0 and found.error < _FIRST_ROUNDING
+            if not (is_last or may_be_solved) and self._failure(iteration, found) == Status.RUNNING:
+                if not self._is_due(iteration, found, is_last):
+                    return estimated
+                if retry := self._retry_for_more_digits(iteration, found):
+                    return replace(estimated, retry=retry)
+            scale = estimated.scale
+            if iteration > scale.iteration:
+                scale = self._monitor.measure_scale(found.mean, scale.reach, iteration)
+        return self._assess_exactly(state, iteration, flags, is_last, scale)
+
+    def _retry_for_more_digits(self, iteration: int, found: Measurement) -> Retry | None:
+        """Return a later schedule if the error passes for the first time, and more is wanted."""
+        is_first_pass = self._test.passes(found.error) and self.retry.error == math.inf
+        if not (is_first_pass and iteration > 0 and wants_more_digits(self._plan)):
+            return None
+        retry = Retry.for_more_digits(iteration, self._plan.request.tol)
+        return retry if found.error >= retry.error else None
+
+    def _assess_exactly(
+        self, state: Any, iteration: int, flags: Flags, is_last: bool, scale: Scale
     ) -> Assessment:
-        """Measure the iterates, examine their mean if that is due, and decide on the status."""
-        measured = self.measure(x, iteration, flags, is_last, scale)
+        """Measure the iterates, and examine their mean if that is due."""
+        measured = self.measure(state, iteration, flags, is_last, scale)
         found = measured.measurement
         status = self._failure(iteration, found)
         if not self._is_due(iteration, found, is_last):
             return replace(measured, status=status)
-
-        passes = self._test.passes(found.error)
-        is_first_pass = passes and self.retry.error == math.inf
-        can_go_on = iteration > 0 and status == Status.RUNNING and not is_last
-        if is_first_pass and can_go_on and wants_more_digits(self._plan):
-            retry = Retry.for_more_digits(iteration, self._plan.request.tol)
-            if found.error >= retry.error:
-                return replace(measured, retry=retry)
+        can_go_on = status == Status.RUNNING and not is_last
+        if can_go_on and (retry := self._retry_for_more_digits(iteration, found)):
+            return replace(measured, retry=retry)
 
         occasion = Occasion(
             iteration=iteration,
-            passes=passes,
+            passes=self._test.passes(found.error),
             has_stalled=status == Status.STALLED,
             is_last=is_last,
             earlier_gap=self.retry.gap if iteration >= self.retry.iteration else math.inf,
@@ -141,7 +175,7 @@ class Assessor:
         if finding.forgets_reach:
             # D may have been estimated from steps as long as the reach, so it is measured anew.
             scale = self._monitor.measure_scale(found.mean, abs(found.mean), iteration)
-            return self.assess(x, iteration, flags, is_last, scale)
+            return self._assess_exactly(state, iteration, flags, is_last, scale)
         # Under a loose tolerance, what looks like a plateau may be a long valley.
         is_flat = found.error <= DEFAULT_TOL or math.isnan(finding.gap)
         if finding.is_minimiser:
@@ -171,13 +205,19 @@ class Assessor:
             self._monitor.first_objective = row.objective
         self._test.note(row.iteration, row.objective, row.error)
 
+    def in_whole_vectors(self, ending: Assessment) -> Assessment:
+        """Give every rank all entries of x and of the scale, which a result needs."""
+        whole = self._monitor.whole
+        found = replace(ending.measurement, mean=whole(ending.measurement.mean))
+        return replace(ending, measurement=found, scale=ending.scale.mapped(whole))
+
     def in_user_coordinates(self, ending: Assessment) -> Assessment:
         """Allow for the rounding of x = T z, after which F may no longer be what it was at z."""
         coordinates = self._plan.coordinates
         found = ending.measurement
         if coordinates is None or not math.isfinite(found.objective):
             return ending
-        objective = self._monitor.value(coordinates.rounded(found.mean))
+        objective = self._monitor.value(self._monitor.local(coordinates.rounded(found.mean)))
         ending = replace(ending, measurement=replace(found, objective=objective))
         if ending.status != Status.CONVERGED:
             return ending

@@ -12,12 +12,13 @@ import numpy as np
 from mpiopt.arrays import Floats, Ints
 from mpiopt.errors import Interrupted, ObjectiveError
 from mpiopt.methods.state import named_arrays
+from mpiopt.methods.tracked.trust_region import TrackedMethod
 from mpiopt.problems.glm.coordinates import stored_form
 from mpiopt.solver.assessment import Assessment, Assessor
 from mpiopt.solver.diagnosis import diagnose
 from mpiopt.solver.history import as_columns, as_rows
 from mpiopt.solver.monitor import Measurement, Monitor
-from mpiopt.solver.plan import Plan, check_start
+from mpiopt.solver.plan import Plan
 from mpiopt.solver.result import Progress, Result, Status
 from mpiopt.solver.resume import fingerprint
 from mpiopt.solver.schedule import POLL_EVERY, Flags, Schedule
@@ -25,6 +26,7 @@ from mpiopt.solver.snapshots import Measured, Snapshot, Snapshots
 from mpiopt.solver.stopping import Retry, Scale
 from mpiopt.solver.storage import checkpoint
 from mpiopt.solver.storage.output import Output
+from mpiopt.solver.tracked_monitor import TrackedMonitor
 from mpiopt.system.interruption import Calls
 
 _log = logging.getLogger("mpiopt")
@@ -91,15 +93,16 @@ class Loop:
         if earlier:
             start = earlier.monitor["start"]
             starts = np.tile(start, (len(starts), 1))
-        self._monitor = Monitor(plan, start, lambda: self._schedule.seconds)
+        self._monitor = _monitor_class(plan)(plan, start, lambda: self._schedule.seconds)
         self._iteration = 0
 
-        check_start(plan.context.objectives, starts)
+        self._monitor.check_start(starts)
         self._state = plan.method.init(plan.context, starts)
         if earlier:
             scale = Scale(*(earlier.monitor[name] for name in ("curvature", "reach", "iteration")))
+            scale = scale.mapped(self._monitor.local)
         else:
-            scale = self._monitor.measure_scale(start, abs(start), 0)
+            scale = self._monitor.first_scale()
         self._assessor = Assessor(
             plan, self._monitor, scale, self._keep_measurement, self._must_stop
         )
@@ -110,6 +113,7 @@ class Loop:
         own_bytes = sum(array.nbytes for array in named_arrays(self._state).values())
         self._schedule.expect_checkpoints_of(own_bytes * world.size)
         self._snapshots = Snapshots(world, hooks.calls, own_bytes) if hooks.calls else None
+        self._observed_flags: Flags | None = None
 
     def run(self) -> Result:
         """Iterate until the run ends, and write the result file if there is one."""
@@ -127,10 +131,21 @@ class Loop:
 
     def _iterate(self) -> Result:
         method = self._plan.method
+        context = self._plan.context
+        # Snapshots rely on every check being a meeting of all ranks, which takes a sweep each way.
+        if self._monitor.has_estimates and self._snapshots is None:
+            context = replace(context, show_trial=self._observe)
         while (result := self._check()) is None:
-            self._state = method.step(self._plan.context, self._state, self._iteration)
+            self._state = method.step(context, self._state, self._iteration)
             self._iteration += 1
         return result
+
+    def _observe(self, values: Floats, gradients: Floats) -> None:
+        """Let the next measurement's sum follow the method's, so that no rank waits twice."""
+        iteration = self._iteration + 1
+        if iteration % self._plan.monitor_every == 0:
+            self._observed_flags = self._schedule.flags(iteration, self._hooks.interrupted())
+            self._monitor.observe(values, gradients, self._assessor.scale, self._observed_flags)
 
     def _check(self) -> Result | None:
         """Measure, poll and save as far as each is due. Returns the result once the run is over."""
@@ -145,10 +160,11 @@ class Loop:
         if not is_due:
             return None
 
-        own_flags = schedule.flags(iteration, self._hooks.interrupted())
+        own_flags = self._observed_flags or schedule.flags(iteration, self._hooks.interrupted())
+        self._observed_flags = None
         assessment = None
         if is_scheduled or is_last:
-            assessment = self._assessor.assess(self._state.x, iteration, own_flags, is_last)
+            assessment = self._assessor.assess(self._state, iteration, own_flags, is_last)
             self._show(assessment.measurement)
         if assessment and assessment.is_unfinished:
             # Unless some rank was interrupted, one has run out of time.
@@ -164,7 +180,9 @@ class Loop:
 
         result = None
         if status != Status.RUNNING or flags.checkpoint:
-            ending = assessment or self._assessor.measure(self._state.x, iteration, own_flags)
+            ending = assessment
+            if ending is None or not ending.measurement.is_exact:
+                ending = self._assessor.measure(self._state, iteration, own_flags)
             result = self._result(replace(ending, status=status), flags.seconds)
             self._save(result)
         if status == Status.MAX_TIME and iteration == self._first_iteration:
@@ -201,11 +219,15 @@ class Loop:
         self._warns_of_max_time = False
 
     def _show(self, found: Measurement) -> None:
+        # Only a callback reads x, which may take long to gather and to transform.
+        x = np.empty(0)
+        if self._watch_interrupts:
+            x = self._plan.to_user(self._monitor.whole(found.mean))
         if self._hooks.watch is None:
             return
         progress = Progress(
             iteration=self._iteration,
-            x=self._plan.to_user(found.mean),
+            x=x,
             objective=found.objective,
             gradient_norm=found.gradient_norm,
             consensus=found.consensus,
@@ -219,7 +241,7 @@ class Loop:
     def _result(self, ending: Assessment, seconds: float) -> Result:
         plan = self._plan
         network = self._network
-        ending = self._assessor.in_user_coordinates(ending)
+        ending = self._assessor.in_user_coordinates(self._assessor.in_whole_vectors(ending))
         found = ending.measurement
         x = plan.to_user(found.mean)
         reason, diagnosis = diagnose(plan, ending.status, ending.finding, found, ending.scale)
@@ -256,7 +278,7 @@ class Loop:
     def _timing(self, seconds: float) -> dict[str, float]:
         """Split `seconds` into computing, exchanging and waiting, as the mean over the ranks."""
         world = self._network.world
-        talking = self._network.ledger.seconds + self._monitor.sweeps.seconds
+        talking = self._network.ledger.seconds + self._monitor.sweeps.ledger.seconds
         waiting = min(talking, world.waiter.seconds - self._waited_before)
         means = np.mean(world.allgather((talking - waiting, waiting)), axis=0).tolist()
         timing = {
@@ -288,7 +310,8 @@ class Loop:
         if known is None:
             known = self._fingerprint(self._plan.from_user(result.x))
         retry = {f"retry_{name}": value for name, value in asdict(self._assessor.retry).items()}
-        monitor = {"start": self._monitor.start, **asdict(self._assessor.scale), **retry}
+        scale = self._assessor.scale.mapped(self._monitor.whole)
+        monitor = {"start": self._monitor.start, **asdict(scale), **retry}
         coordinates = self._plan.coordinates
         transform = stored_form(coordinates.columns) if coordinates else None
         header = checkpoint.Header(result, monitor, transform)
@@ -312,7 +335,8 @@ class Loop:
         monitor_bytes = result.monitor_history.tolist() or [result.monitor_bytes] * len(rows)
         for row, sent in zip(rows, monitor_bytes, strict=False):
             self._assessor.record(row, sent)
-        self._monitor.sweeps.bytes = result.monitor_bytes
+        self._monitor.sweeps.ledger.on_tree = result.monitor_bytes
+        self._network.ledger.on_tree = result.bytes
         snapshot = Snapshot(
             iteration=result.iterations,
             state=stored.state,
@@ -372,6 +396,12 @@ class Loop:
         result = self._result(ending, max(seconds))
         self._save(result, measured.fingerprint)
         return result
+
+
+def _monitor_class(plan: Plan) -> type[Monitor]:
+    if isinstance(plan.method, TrackedMethod) and plan.context.mixer.exact:
+        return TrackedMonitor
+    return Monitor
 
 
 def _status(verdict: Status, is_last: bool, flags: Flags) -> Status:

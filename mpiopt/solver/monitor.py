@@ -3,16 +3,18 @@
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mpiopt.arrays import Floats, dot, generator, norm
+from mpiopt.network.mixing.codecs import Codec
 from mpiopt.problems.evaluation import COUNTS, ObjectiveBlock
 from mpiopt.solver.confirmation.examination import Examiner, Finding, Occasion
 from mpiopt.solver.confirmation.model import Point
 from mpiopt.solver.confirmation.probe import Function, Probe
 from mpiopt.solver.history import Row
-from mpiopt.solver.plan import Plan
+from mpiopt.solver.plan import Plan, check_start
 from mpiopt.solver.schedule import Flags
 from mpiopt.solver.stopping import Scale
 from mpiopt.solver.sweeps import Sweeps
@@ -32,16 +34,22 @@ class Measurement:
     Attributes
     ----------
     mean
-        The mean iterate (d,), in the method's coordinates. The norms are in the user's.
+        The mean iterate, in the method's coordinates. The norms are in the user's. It is a
+        *local* vector, as are those of a `Scale`: see `Monitor.whole`.
+    largest
+        The largest |x_j|.
     counts
         All agents' evaluations so far, in the order of `COUNTS`.
     flags
         They travel with the measurement, which spares two sweeps. Their `seconds` are the root's.
     point
         What an examination would start from. It is None except where the root lives.
+    is_exact
+        False if the gradient is the method's own sum, which is rounded. No run ends on that.
     """
 
     mean: Floats
+    largest: float
     objective: float
     gradient_norm: float
     consensus: float
@@ -50,6 +58,7 @@ class Measurement:
     counts: tuple[int, ...]
     flags: Flags
     point: Point | None
+    is_exact: bool = True
 
     def as_row(self, iteration: int, rounds: int, seconds: float) -> Row:
         """Return the row of the history that records it."""
@@ -66,7 +75,14 @@ class Monitor:
         The mean of the agents' starts, in the method's coordinates.
     first_objective
         F there, once the loop has recorded it.
+    has_estimates
+        Whether it has `observe` and `estimate`.
+    estimates_need_scale
+        Whether these use D, which then has to be measured now and then.
     """
+
+    has_estimates = False
+    estimates_need_scale = True
 
     def __init__(self, plan: Plan, start: Floats, clock: Callable[[], float]) -> None:
         context = plan.context
@@ -81,13 +97,39 @@ class Monitor:
         self.sweeps = Sweeps(context.network)
         self.start = start
         self.first_objective = -np.inf
+        self._scale_codec: Codec | None = None
 
-    def measure(self, iterates: Floats, scale: Scale, agreed: bool, flags: Flags) -> Measurement:
-        """Measure F, its gradient and the error at the mean of `iterates` (a, d).
+    def whole(self, local: Floats) -> Floats:
+        """Return all d entries of a vector, of which a rank may hold only those that it needs."""
+        return local
+
+    def local(self, whole: Floats) -> Floats:
+        """Undo `whole`. Not collective."""
+        return whole
+
+    def check_start(self, starts: Floats) -> None:
+        """Raise if an agent's objective is not finite at its row of `starts` (a, d)."""
+        check_start(self._objectives, starts)
+
+    def first_scale(self) -> Scale:
+        """Return the scale at the start."""
+        return self.measure_scale(self.start, abs(self.start), 0)
+
+    def observe(self, values: Floats, gradients: Floats, scale: Scale, flags: Flags) -> None:
+        """Sum what `estimate` needs of the agents' results at a trial point, if it is accepted."""
+        raise NotImplementedError
+
+    def estimate(self, state: Any, scale: Scale, flags: Flags) -> Measurement:
+        """Like `measure`, but with the gradient that the method has summed."""
+        raise NotImplementedError
+
+    def measure(self, state: Any, scale: Scale, agreed: bool, flags: Flags) -> Measurement:
+        """Measure F, its gradient and the error at the mean of the iterates in the method's state.
 
         If the agents `agreed` to the bit last time, they probably still do, and each can take
         its own iterate for the mean. A checksum shows whether that was right.
         """
+        iterates = state.x
         found = None
         if agreed:
             found = self._measure_at(np.ascontiguousarray(iterates), iterates, scale, flags)
@@ -98,15 +140,15 @@ class Monitor:
         return found
 
     def measure_scale(self, x: Floats, reach: Floats, iteration: int) -> Scale:
-        """Measure the Hessian's diagonal at the mean iterate x (d,)."""
+        """Measure the Hessian's diagonal at the mean iterate x."""
         reach = np.fmax(reach, abs(x))
         points = self._for_each_agent(x)
         if self._has_diagonal:
             diagonals = abs(self._objectives.diagonals(points, trial=True))
-            curvature = self.sweeps.mean(np.nan_to_num(diagonals, posinf=0.0))
+            curvature = self.sweeps.mean(np.nan_to_num(diagonals, posinf=0.0), self._scale_codec)
         else:
             curvature = self._estimated_diagonal(points, reach, iteration)
-        return Scale(self.sweeps.down(curvature), reach, iteration)
+        return Scale(self.sweeps.down(curvature, self._scale_codec), reach, iteration)
 
     def examine(
         self,
@@ -129,7 +171,7 @@ class Monitor:
         return None if row is None else Finding.from_row(row)
 
     def value(self, x: Floats) -> float:
-        """Return F at x (d,), in the method's coordinates."""
+        """Return F at x, in the method's coordinates."""
         values = self._objectives.values(self._for_each_agent(x), trial=True)
         return float(self.sweeps.down(self.sweeps.mean(values[:, None])).item())
 
@@ -153,10 +195,10 @@ class Monitor:
         point = None
         for total in totals:
             mean = total / self._network.agents
-            point = self._point(x, mean, scale)
-            gradient = point.gradient
-            if self._coordinates is not None:
-                gradient = self._coordinates.gradient_to_user(gradient)
+            point = self._point(
+                x, mean[_VALUE], mean[-len(x) :], mean[_SPREAD], scale, mean[_DISAGREEMENT]
+            )
+            gradient = self._in_user_coordinates(point.gradient)
             own_checksum = rows[self.sweeps.root[0], _CHECKSUM]
             is_same = total[_CHECKSUM] == own_checksum * self._network.agents
             consensus = np.sqrt(mean[_VARIANCE])
@@ -169,6 +211,7 @@ class Monitor:
             return None
         return Measurement(
             mean=x,
+            largest=self._largest(x),
             objective=objective,
             gradient_norm=gradient_norm,
             consensus=consensus,
@@ -201,20 +244,35 @@ class Monitor:
         rows[:, -dimension:] = gradients
         return rows
 
-    def _point(self, x: Floats, mean: Floats, scale: Scale) -> Point:
-        """Read the `mean` of all agents' `_terms`."""
-        value = float(mean[_VALUE])
+    def _point(
+        self,
+        x: Floats,
+        value: float,
+        gradient: Floats,
+        spread: float,
+        scale: Scale,
+        disagreement: float = 0.0,
+    ) -> Point:
+        """Put the root's sums together. `spread` is mean_i ‖∇f_i‖²_{1/D}."""
         return Point(
             x=x,
-            value=value,
-            gradient=mean[-len(x) :],
+            value=float(value),
+            gradient=gradient,
             start=self.start,
-            decrease=max(0.0, self.first_objective - value),
+            decrease=max(0.0, float(self.first_objective - value)),
             diagonal=scale.curvature,
             reach=np.maximum(scale.reach, abs(x)),
-            level=abs(value) + float(mean[_SPREAD]),
-            disagreement=float(mean[_DISAGREEMENT]),
+            level=float(abs(value) + spread),
+            disagreement=float(disagreement),
         )
+
+    def _largest(self, x: Floats) -> float:
+        return float(abs(x).max())
+
+    def _in_user_coordinates(self, gradient: Floats) -> Floats:
+        if self._coordinates is None:
+            return gradient
+        return self._coordinates.gradient_to_user(gradient)
 
     def _estimated_diagonal(self, points: Floats, reach: Floats, iteration: int) -> Floats:
         """Estimate D from how the gradient responds when every x_j moves by the same fraction.
@@ -234,6 +292,6 @@ class Monitor:
         gradients = self._objectives.values_and_gradients(points, trial=True)[1]
         moved = self._objectives.gradients(points + _RELATIVE_STEP * size * moves, trial=True)
         responses = np.nan_to_num((moved - gradients) / _RELATIVE_STEP, posinf=0.0, neginf=0.0)
-        response = np.sqrt(self.sweeps.mean(responses**2))
+        response = np.sqrt(self.sweeps.mean(responses**2, self._scale_codec))
         typical = dot(response, size)[:, None] / len(x)
         return np.divide(response**2, typical, out=np.zeros_like(response), where=typical > 0)

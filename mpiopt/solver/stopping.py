@@ -10,6 +10,7 @@ along nearly collinear directions, so a small error only calls for an examinatio
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,7 +46,7 @@ class Scale:
     reach
         The largest |x_j| at any measurement of the scale so far.
     iteration
-        When it was measured.
+        When it was measured, or -1 if D has not been.
     """
 
     curvature: Floats
@@ -58,9 +59,15 @@ class Scale:
         is_curved = self.curvature > 1e-300
         return np.divide(1.0, self.curvature, out=np.zeros_like(self.curvature), where=is_curved)
 
+    def mapped(self, change: Callable[[Floats], Floats]) -> "Scale":
+        """Return the scale with `change` applied to both of its vectors."""
+        return Scale(change(self.curvature), change(self.reach), self.iteration)
+
     def is_old(self, iteration: int, error: float) -> bool:
         """Whether it is time to measure again. The curvature changes most in the first steps."""
-        return iteration >= 4 * self.iteration + 16 or (error == math.inf and iteration < 16)
+        if self.iteration < 0 or iteration >= 4 * self.iteration + 16:
+            return True
+        return error == math.inf and iteration < 16
 
     def error(self, point: Point) -> float:
         """Return the error at a point that was measured with this scale."""
@@ -153,9 +160,12 @@ class StoppingTest:
         """Whether progress has paused, though not yet for long enough to call it a stall."""
         return self._idle_for(iteration, objective, error) >= max(3, self._patience // 8)
 
-    def failure(self, iteration: int, x: Floats, objective: float, error: float) -> Status:
-        """Return `DIVERGED`, `STALLED` or `RUNNING`, for a row that `note` has not seen yet."""
-        if not math.isfinite(objective) or math.isnan(error) or abs(x).max() > _FAR_OUT:
+    def failure(self, iteration: int, largest: float, objective: float, error: float) -> Status:
+        """Return `DIVERGED`, `STALLED` or `RUNNING`, for a row that `note` has not seen yet.
+
+        `largest` is the largest |x_j|.
+        """
+        if not math.isfinite(objective) or math.isnan(error) or largest > _FAR_OUT:
             return Status.DIVERGED
         change = objective - self._first_objective
         if self._unit and change > _EXPLOSION * self._unit:

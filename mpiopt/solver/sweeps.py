@@ -15,26 +15,24 @@ class Sweeps:
     ----------
     root
         The root's index among this rank's agents, of shape (1,) where it lives and (0,) elsewhere.
-    bytes
-        The traffic so far, over all edges.
+    ledger
+        Their traffic and their time.
     """
 
     def __init__(self, network: Network) -> None:
         self.network = network
         self._tree = Tree(network)
-        self._ledger = Ledger.empty(len(network.edge_agent))
+        self.ledger = Ledger.empty(len(network.edge_agent))
         self.root = self._tree.root
-        self.bytes = 0
 
     @property
-    def seconds(self) -> float:
-        """The time that the sweeps have taken on this rank."""
-        return self._ledger.seconds
+    def bytes(self) -> int:
+        """The traffic so far, over all edges."""
+        return self.ledger.on_tree
 
     def up(self, rows: Floats, merge: np.ufunc = np.add, codec: Codec | None = None) -> Floats:
         """Merge the agents' rows (a, n) into shape (1, n) at the root, and (0, n) elsewhere."""
-        self._count(codec.size if codec else rows[0].nbytes)
-        return self._tree.up(rows, self._ledger, codec, merge)[self.root]
+        return self._tree.up(rows, self.ledger, codec, merge)[self.root]
 
     def mean(self, rows: Floats, codec: Codec | None = None) -> Floats:
         """Return the mean over all agents, in the shapes of `up`."""
@@ -42,9 +40,4 @@ class Sweeps:
 
     def down(self, message: Floats, codec: Codec | None = None) -> Floats:
         """Give every rank the root's `message`, which has the shapes of `up`, in shape (n,)."""
-        row = self._tree.down(message, self._ledger, len(self.network.owned), codec)[0].copy()
-        self._count(codec.size if codec else row.nbytes)
-        return row
-
-    def _count(self, message_bytes: int) -> None:
-        self.bytes += message_bytes * (self.network.agents - 1)
+        return self._tree.down(message, self.ledger, len(self.network.owned), codec)[0].copy()

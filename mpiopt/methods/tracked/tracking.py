@@ -60,6 +60,7 @@ def evaluate_trial(
     change[~is_inside] = np.nan
     tracker[~is_inside] = 0.0
     tracker, change, curvature = sum_to_roots(mixer, plan, accuracy, tracker, change, shares)
+    context.show_trial(value, gradient)
 
     trial = Trial(
         x=state.x[mixer.roots],

@@ -29,6 +29,7 @@ class Tree:
     def __init__(self, network: Network) -> None:
         layout = network.layout
         self.height = layout.height
+        self._edges = network.agents - 1
         self.root = np.flatnonzero(layout.parent < 0)
         # A rank takes part at the depths of its own agents and at those of their children.
         child_depths = layout.depth[layout.tree_edges[:, 1] - network.owned.start] + 1
@@ -63,6 +64,7 @@ class Tree:
                 held[level.children] -= pool[level.up.own]
             for parents, child_rows in level.merges:
                 held[parents] = merge(held[parents], pool[child_rows])
+        ledger.on_tree += self._edges * (codec.size if codec else held[0].nbytes)
         ledger.count_rounds(self.height, start)
         return held
 
@@ -82,6 +84,7 @@ class Tree:
             pool = level.down.send(held[level.parents])
             held[level.children] = pool[level.parent_rows]
             ledger.on_each[level.down_edges] += held[0].nbytes
+        ledger.on_tree += self._edges * held[0].nbytes
         ledger.count_rounds(self.height, start)
         if codec is not None:
             return codec.decode(held)

@@ -36,12 +36,16 @@ class Ledger:
     on_all
         The bytes that every edge has carried besides. As one number, it spares the usual round
         an array operation.
+    on_tree
+        The bytes of all sweeps along the spanning tree, on the edges of *all* ranks. Each rank can
+        work that out by itself, and so needs no message to learn it.
     seconds
         The time spent in exchanges, waiting included.
     """
 
     on_each: Ints
     on_all: int = 0
+    on_tree: int = 0
     rounds: int = 0
     seconds: float = 0.0
 

@@ -1,0 +1,152 @@
+"""The monitor of a tracked method on the tree, which reads the sums that the method has made.
+
+The root already holds ∇F, and all agents share x to the bit. So a few bytes on each edge give an
+*estimate* of the error. Only a point that may end the run has its gradient summed again, exactly.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpiopt.arrays import Bytes, Floats, dot, norm
+from mpiopt.network.mixing.codecs import Codec, Joined, Plain, read_field
+from mpiopt.solver.confirmation.model import Point
+from mpiopt.solver.monitor import Measurement, Monitor
+from mpiopt.solver.plan import Plan
+from mpiopt.solver.schedule import Flags
+from mpiopt.solver.stopping import Scale
+
+_FLAGS = 3  # All fields of `Flags` but its seconds.
+
+
+class _Shortened:
+    """The upper half of each double, rounded: six digits, and a range that float32 does not have."""
+
+    noise = 2.0**-21
+
+    def __init__(self, entries: int) -> None:
+        self.entries = entries
+        self.size = 4 * entries
+
+    def encode(self, rows: Floats) -> Bytes:
+        words = np.ascontiguousarray(rows).view(np.uint64)
+        # Rounding up could carry a NaN into the sign, and the largest doubles to infinity.
+        words = np.where(abs(rows) < 1e308, words + 2**31, words)
+        return np.ascontiguousarray(words >> 32, np.uint32).view(np.uint8)
+
+    def decode(self, payload: Bytes) -> Floats:
+        halves = read_field(payload, 0, self.entries, np.uint32)
+        return (halves.astype(np.uint64) << 32).view(np.float64)
+
+
+class _Bits:
+    """Up to eight entries in one byte. Each arrives as 1 unless it is 0."""
+
+    size = 1
+    noise = 0.0
+
+    def __init__(self, entries: int) -> None:
+        self.entries = entries
+
+    def encode(self, rows: Floats) -> Bytes:
+        return np.packbits(rows != 0, axis=1)
+
+    def decode(self, payload: Bytes) -> Floats:
+        return np.unpackbits(payload, axis=1, count=self.entries).astype(float)
+
+
+class TrackedMonitor(Monitor):
+    """Estimates from a `TrackedState`, and measures exactly on demand. All methods are collective.
+
+    The terms of an estimate follow the method's own sum up the tree, and the root's report follows
+    its broadcast down. So no rank waits for a further sweep.
+    """
+
+    has_estimates = True
+    # An estimate's terms are f_i, the spread and the flags. Its report is F, the gradient's norm,
+    # the error, the seconds and the flags.
+    _terms_codec: Codec | None = Joined([Plain(1), _Shortened(1), _Bits(_FLAGS)])
+    _report_codec: Codec | None = Joined([Plain(1), _Shortened(3), _Bits(_FLAGS)])
+
+    def __init__(self, plan: Plan, start: Floats, clock: Callable[[], float]) -> None:
+        super().__init__(plan, start, clock)
+        self._scale_codec = _Shortened(len(start))
+        own_samples = int(self._context.objectives.samples.sum())
+        self._samples = sum(self._network.world.allgather(own_samples))
+        self._trial_means: Floats | None = None
+
+    def observe(self, values: Floats, gradients: Floats, scale: Scale, flags: Flags) -> None:
+        terms = self._leading_terms(values, self._spreads(gradients, scale), flags)
+        self._trial_means = self.sweeps.mean(terms, self._terms_codec)
+
+    def estimate(self, state: Any, scale: Scale, flags: Flags) -> Measurement:
+        means = self._means_at_iterate(state, scale, flags)
+        point = None
+        for root, mean in zip(self.sweeps.root, means, strict=True):
+            gradient = state.gradient_tracker[root] / self._network.agents
+            point = self._point(state.x[root], mean[0], gradient, mean[1], scale)
+        return self._reported(state.x[0].copy(), point, scale, means, is_exact=False)
+
+    def measure(self, state: Any, scale: Scale, agreed: bool, flags: Flags) -> Measurement:
+        x = state.x[0].copy()
+        values, gradients = self._objectives.values_and_gradients(state.x)
+        terms = self._leading_terms(values, self._spreads(gradients, scale), flags)
+        assert self._terms_codec is not None
+        codec = Joined([self._terms_codec, Plain(len(x))])
+        means = self.sweeps.mean(np.hstack([terms, gradients]), codec)
+        point = None
+        for mean in means:
+            point = self._point(x, mean[0], mean[-len(x) :], mean[1], scale)
+        return self._reported(x, point, scale, means, is_exact=True)
+
+    def _means_at_iterate(self, state: Any, scale: Scale, flags: Flags) -> Floats:
+        """Return the mean of the leading terms at x, in the shapes of `Sweeps.up`."""
+        if self._trial_means is None or state.plan.rejects:
+            self.observe(state.value, state.gradient, scale, flags)
+        means = self._trial_means
+        self._trial_means = None
+        assert means is not None
+        return means
+
+    def _spreads(self, gradients: Floats, scale: Scale) -> Floats:
+        return dot(gradients * scale.inverse, gradients)
+
+    def _leading_terms(self, values: Floats, spreads: Floats, flags: Flags) -> Floats:
+        terms = np.empty((len(values), 2 + _FLAGS))
+        terms[:, 0] = values
+        terms[:, 1] = spreads
+        terms[:, 2:] = flags.as_row()[1:]
+        return terms
+
+    def _reported(
+        self, x: Floats, point: Point | None, scale: Scale, means: Floats, is_exact: bool
+    ) -> Measurement:
+        """Tell every rank what the root finds at its `point`, and the flags in its `means`."""
+        report = np.empty((len(means), 4 + _FLAGS))
+        if point is not None:
+            gradient_norm = norm(self._in_user_coordinates(point.gradient))
+            report[0, :4] = point.value, gradient_norm, scale.error(point), self._clock()
+            report[0, 4:] = means[0, 2 : 2 + _FLAGS]
+        codec = Joined([Plain(4), _Bits(_FLAGS)]) if is_exact else self._report_codec
+        row = self.sweeps.down(report, codec)
+        objective, gradient_norm, error = row[:3].tolist()
+        return Measurement(
+            mean=x,
+            largest=self._largest(x),
+            objective=objective,
+            gradient_norm=gradient_norm,
+            consensus=0.0,
+            error=error,
+            bytes=self._network.ledger.on_tree,
+            counts=self._counts(),
+            flags=Flags.from_row(row[3:]),
+            point=point,
+            is_exact=is_exact,
+        )
+
+    def _counts(self) -> tuple[int, ...]:
+        """Return all agents' evaluations. A tracked method has every agent make the same calls."""
+        values, gradients, _, hessians = self._context.objectives.counts[0].tolist()
+        agents = self._network.agents
+        return agents * values, agents * gradients, self._samples * gradients, agents * hessians
