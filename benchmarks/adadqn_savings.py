@@ -15,6 +15,7 @@ _VARIANTS = [{}, {"event_trigger": False}, {"adaptive_steps": False}]
 
 def main() -> None:
     shared = shared_parser(__doc__).parse_args().shared
+    print("An iteration's costs, without the monitor's.")
     print("data        bytes: on, trigger off, saved   gradients: on, fixed steps, saved")
     for data, options in ADADQN.items():
         problem, costs = nonconvex_problem(shared, data), []

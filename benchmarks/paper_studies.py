@@ -21,7 +21,7 @@ from PIL import Image
 from mpiopt.studies.figures.convergence import Trace, draw_convergence
 from mpiopt.studies.figures.gallery import convergence_figure
 from mpiopt.studies.figures.style import line_styles, rendered
-from mpiopt.studies.measures import spent
+from mpiopt.studies.measures import COSTS, spent
 from mpiopt.studies.outcomes import Outcome, collect, grouped
 from mpiopt.studies.report import compact
 from mpiopt.studies.store import slots_for
@@ -29,7 +29,8 @@ from mpiopt.studies.study_file import Study, read_study
 
 ROOT = Path(__file__).resolve().parents[1]
 
-# The cost on each figure's axis, and those in each cell of the table.
+# The cost on each figure's axis, and those in each cell of the table. The papers count only their
+# methods' messages, as "bytes" does.
 PAPERS = {
     "disgrem": ("iterations", ("iterations", "bytes")),
     "udna": ("bytes", ("iterations", "bytes")),
@@ -38,6 +39,7 @@ PAPERS = {
     "variance-reduced": ("samples", ("samples", "bytes")),
 }
 HEADLINE = "svmguide3"
+HEADLINE_COSTS = ("iterations", "rounds", "bytes", "total_bytes")
 
 
 def finished(name: str, data: Path, output: Path) -> tuple[Study, list[Outcome]]:
@@ -62,7 +64,7 @@ def markdown(runs: Sequence[Outcome], costs: Sequence[str]) -> str:
 def _cell(repeats: Sequence[Outcome], costs: Sequence[str]) -> str:
     """Traffic is in MB, and sample gradients in epochs. A star is a seed that missed."""
     rows = next((run.result.samples for run in repeats if run.result), None) or 1
-    units = {"bytes": 1e6, "samples": rows}
+    units = {"bytes": 1e6, "total_bytes": 1e6, "samples": rows}
     medians = [median(run.to_target(c) for run in repeats) / units.get(c, 1) for c in costs]
     if math.isinf(medians[0]):
         return "–"
@@ -73,22 +75,23 @@ def _cell(repeats: Sequence[Outcome], costs: Sequence[str]) -> str:
 
 
 def headline_figure(study: Study, runs: Sequence[Outcome]) -> Figure:
-    """Draw the gap against the traffic, with each method's total in the legend."""
+    """Draw the gap against all traffic, the monitor's too, with the totals in the legend."""
+    cost = "total_bytes"
     methods = grouped(runs, lambda run: run.point.method)
     styles = line_styles(methods)
     series = {
-        method: [Trace(spent(run.result, "bytes"), run.progress) for run in repeats if run.result]
+        method: [Trace(spent(run.result, cost), run.progress) for run in repeats if run.result]
         for method, repeats in methods.items()
     }
     figure = Figure((7.6, 3.7), layout="constrained")
     axes = figure.add_subplot()
-    draw_convergence(axes, series, styles, ("bytes", study.measure), study.target)
+    draw_convergence(axes, series, styles, (cost, study.measure), study.target)
     axes.set_ylim(study.target / 10, 2)
     graphs = len(runs) // len(methods)
     axes.set_title(f"{study.title}: 10 agents, median of {graphs} graphs", loc="left", pad=10)
-    totals = {name: median(run.to_target("bytes") for run in own) for name, own in methods.items()}
+    totals = {name: median(run.to_target(cost) for run in own) for name, own in methods.items()}
     labels = [f"{name}\n{EngFormatter('B')(float(f'{totals[name]:.2g}'))}" for name in methods]
-    title = f"Traffic to a gap of {study.target:g}"
+    title = f"Traffic to a gap of {study.target:g},\nincluding the monitor"
     handles = [Line2D([], [], **look) for look in styles.values()]
     figure.legend(
         handles, labels, loc="outside right center", title=title, labelspacing=1.1, alignment="left"
@@ -114,8 +117,9 @@ def main() -> None:
     args = parser.parse_args()
     for name in args.studies:
         study, runs = finished(name, args.data_folder, args.output)
-        axis, costs = PAPERS.get(name, ("bytes", ("iterations", "rounds", "bytes")))
-        print(f"{study.title}: {' / '.join(costs)}\n\n{markdown(runs, costs)}\n")
+        axis, costs = PAPERS.get(name, ("total_bytes", HEADLINE_COSTS))
+        units = " / ".join(COSTS[cost].name for cost in costs)
+        print(f"{study.title}: {units}\n\n{markdown(runs, costs)}\n")
         if name == HEADLINE:
             save_small(partial(headline_figure, study, runs), args.figures / "traffic.png", 1.0)
         else:

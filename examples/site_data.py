@@ -31,4 +31,5 @@ def least_squares(site):
 result = mpiopt.solve(least_squares, np.zeros(3), agents=SITES, graph="ring")
 if MPI.COMM_WORLD.rank == 0:
     coefficients = ", ".join(f"{entry:.3g}" for entry in result.x)
-    print(f"{result.status}: coefficients {coefficients}, for {result.bytes} bytes")
+    sent = result.bytes + result.monitor_bytes
+    print(f"{result.status}: coefficients {coefficients}, for {sent} bytes with the monitor's")

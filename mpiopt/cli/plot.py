@@ -1,7 +1,8 @@
 """``mpiopt plot``: draw result files' convergence, and the traffic on their graphs."""
 
 import argparse
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from mpiopt.errors import InputError, unknown_name
 from mpiopt.solver.result import Result
 from mpiopt.solver.storage.atomic_file import write_file
 from mpiopt.solver.storage.result_file import load
-from mpiopt.studies.measures import COSTS, MEASURES
+from mpiopt.studies.measures import COSTS, MEASURES, has_totals
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,12 +21,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--output", required=True, metavar="FILE", help="the figure: .png, .svg or .pdf")
     add(
         "--x",
-        default="iterations,bytes",
+        default="iterations,total_bytes",
         metavar="COSTS",
-        help=f"a panel for each of: {', '.join(COSTS)} (iterations,bytes)",
+        help=f"a panel for each of: {', '.join(COSTS)}. total_bytes includes the monitor's "
+        "traffic, and bytes does not (iterations,total_bytes)",
     )
     add("--y", default="error", metavar="MEASURE", help=f"{', '.join(MEASURES)} (error)")
-    add("--traffic", action="store_true", help="also draw each graph, with its edges' traffic")
+    add(
+        "--traffic",
+        action="store_true",
+        help="also draw each graph, with its edges' traffic without the monitor's",
+    )
     add("--label", action="append", metavar="TEXT", help="the name of a run; once for each file")
     add("--title", metavar="TEXT", help="a line above the panels")
 
@@ -44,6 +50,7 @@ def execute(args: argparse.Namespace) -> int:
     measure = _known("--y measure", args.y, list(MEASURES))
     results = [load(path) for path in args.files]
     named = dict(zip(_labels(args, results), results, strict=True))
+    costs = _recorded(costs, dict(zip(args.files, results, strict=True)))
     graphs = [read_traffic(path) for path in args.files] if args.traffic else []
     image = rendered(partial(comparison_figure, named, costs, measure, graphs, args.title), kind)
     write_file(Path(args.output), image)
@@ -56,6 +63,17 @@ def _known(kind: str, given: str, names: list[str]) -> str:
     if name not in names:
         raise unknown_name(kind, given, names)
     return name
+
+
+def _recorded(costs: list[str], results: Mapping[str, Result]) -> list[str]:
+    """Return `costs`, with the method's traffic in place of the total if any file lacks that."""
+    lacking = [path for path, result in results.items() if not has_totals(result)]
+    if "total_bytes" not in costs or not lacking:
+        return costs
+    logging.getLogger("mpiopt").warning(
+        "%s has no history of the monitor's traffic, so the figure leaves that out", lacking[0]
+    )
+    return list(dict.fromkeys("bytes" if cost == "total_bytes" else cost for cost in costs))
 
 
 def _labels(args: argparse.Namespace, results: Sequence[Result]) -> list[str]:

@@ -58,9 +58,11 @@ class ProgressLine:
         """Show `progress`, unless the last line is too fresh."""
         if not self._shown or perf_counter() < self._due:
             return
+        sent = format_bytes(progress.bytes + progress.monitor_bytes)
+        # The line must fit in 80 columns, since one that wraps cannot be redrawn.
         line = (
-            f"iteration {progress.iteration:<6} objective {progress.objective:<19.12g} "
-            f"error {progress.error:<8.1e} sent {format_bytes(progress.bytes)}"
+            f"iteration {progress.iteration:<5} objective {progress.objective:<16.10g} "
+            f"error {progress.error:<8.1e} {sent} with monitor"
         )
         if self._redraw:
             print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
@@ -86,8 +88,9 @@ def format_summary(result: Result) -> str:
         "objective": f"{result.objective:.14g}",
         "gradient norm": f"{result.gradient_norm:.2e}",
         "consensus": f"{result.consensus:.2e}",
-        "traffic": f"{format_bytes(result.bytes)} in {counted(result.rounds, 'round')}, "
-        f"and {format_bytes(result.monitor_bytes)} to monitor",
+        "traffic": f"{format_bytes(result.bytes + result.monitor_bytes)} in all: "
+        f"{format_bytes(result.bytes)} by the method in {counted(result.rounds, 'round')}, "
+        f"and {format_bytes(result.monitor_bytes)} by the monitor",
     }
     return "\n".join(f"{name:15}{text}" for name, text in rows.items())
 

@@ -235,6 +235,7 @@ class Loop:
             bytes=found.bytes,
             rounds=self._network.ledger.rounds,
             seconds=self._schedule.seconds,
+            monitor_bytes=self._monitor.sweeps.bytes,
         )
         self._hooks.watch(progress)
 

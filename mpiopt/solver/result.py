@@ -72,6 +72,7 @@ class Progress:
     bytes: int
     rounds: int
     seconds: float
+    monitor_bytes: int
 
 
 @dataclass(frozen=True, eq=False)

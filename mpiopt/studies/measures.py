@@ -16,19 +16,21 @@ _SETTLED = 1e-6
 
 @dataclass(frozen=True)
 class Cost:
-    """A cumulative column of the history, and its name on an axis."""
+    """A cumulative column of the history, its label on an axis, and its name in running text."""
 
     column: str
     label: str
+    name: str
 
 
 COSTS = {
-    "iterations": Cost("iteration", "Iterations"),
-    "rounds": Cost("rounds", "Communication rounds"),
-    "bytes": Cost("bytes", "Traffic over all edges (bytes)"),
-    "evaluations": Cost("gradient_evaluations", "Gradient evaluations, all agents"),
-    "samples": Cost("sample_gradient_evaluations", "Sample gradients, all agents"),
-    "seconds": Cost("seconds", "Time (s)"),
+    "iterations": Cost("iteration", "Iterations", "iterations"),
+    "rounds": Cost("rounds", "Communication rounds", "rounds"),
+    "total_bytes": Cost("bytes", "Traffic, including the monitor", "bytes with the monitor"),
+    "bytes": Cost("bytes", "Traffic, without the monitor", "bytes without the monitor"),
+    "evaluations": Cost("gradient_evaluations", "Gradient evaluations, all agents", "evaluations"),
+    "samples": Cost("sample_gradient_evaluations", "Sample gradients, all agents", "samples"),
+    "seconds": Cost("seconds", "Time (s)", "seconds"),
 }
 
 MEASURES = {
@@ -41,8 +43,16 @@ MEASURES = {
 
 
 def spent(result: Result, cost: str) -> Floats:
-    """Return the cost so far at each row of the history."""
-    return result.history[COSTS[cost].column].astype(float)
+    """Return the cost so far at each row of the history, or NaN if it was not recorded."""
+    own = result.history[COSTS[cost].column].astype(float)
+    if cost != "total_bytes":
+        return own
+    return own + (result.monitor_history if has_totals(result) else np.nan)
+
+
+def has_totals(result: Result) -> bool:
+    """Whether the monitor's traffic is known at each row. Earlier releases kept only its sum."""
+    return len(result.monitor_history) > 0
 
 
 def measured(result: Result, measure: str, minimum: float) -> Floats:

@@ -48,7 +48,7 @@ class Outcome:
         return self.result.status if self.result else FAILED
 
     def to_target(self, cost: str) -> float:
-        """Return what it cost to reach the target, or infinity."""
+        """Return what it cost to reach the target: infinity if it was missed, NaN if unknown."""
         if self.result is None or self.reached is None:
             return math.inf
         return float(spent(self.result, cost)[self.reached])

@@ -8,7 +8,7 @@ from html import escape
 from statistics import median
 
 from mpiopt import __version__
-from mpiopt.studies.measures import COSTS, MEASURES, spent
+from mpiopt.studies.measures import COSTS, MEASURES, has_totals, spent
 from mpiopt.studies.outcomes import Outcome, grouped, on_fewest_ranks
 from mpiopt.studies.statistics import TIME_PARTS, scaling_series
 from mpiopt.studies.study_file import Study
@@ -26,14 +26,17 @@ nav a { margin-right: 1.2rem } a { color: #0072b2 } .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
 th, td { padding: .2rem .7rem; text-align: left; vertical-align: top }
 thead th { border-bottom: 2px solid #57606a } tbody { border-bottom: 1px solid #d0d7de }
-.number { text-align: right; white-space: nowrap } tbody tr:hover { background: #f3f6f9 }
+.number { text-align: right } td.number { white-space: nowrap }
+tbody tr:hover { background: #f3f6f9 }
 figure { margin: 1.5rem 0 2.5rem; break-inside: avoid } img { max-width: 100%; height: auto }
 figcaption, footer { font-size: 13px } footer { margin: 3rem 0 }
 """
 _EXPLAINED = {
     "Summary": "Costs are medians over seeds, up to the first measurement that met the target. "
     "A dash means that half the runs or more missed it. The lowest of each problem is in bold. "
-    "Evaluations are of gradients alone, and seconds include the measurements.",
+    "Bytes are over all edges, and the monitor's are those of the measurements and the stop test. "
+    "Rounds and evaluations are the method's alone, and evaluations are of gradients. Seconds "
+    "include the measurements.",
     "Convergence": "Lines are medians over seeds, and bands span the quartiles. A line ends where "
     "the median run does. The dotted line is the target.",
     "Profiles": "A case is one problem with one seed. A performance profile shows the share of "
@@ -88,10 +91,17 @@ def compact(number: float) -> str:
 
 
 def shown_costs(runs: Sequence[Outcome]) -> list[str]:
-    """Return the costs worth showing. Sample gradients are, if some run drew mini-batches."""
-    if any(map(_draws_batches, runs)):
-        return list(COSTS)
-    return [cost for cost in COSTS if cost != "samples"]
+    """Return the costs that all runs have, with sample gradients only if some drew mini-batches."""
+    costs = list(COSTS)
+    if not any(map(_draws_batches, runs)):
+        costs.remove("samples")
+    if _lack_totals(runs):
+        costs.remove("total_bytes")
+    return costs
+
+
+def _lack_totals(runs: Sequence[Outcome]) -> bool:
+    return any(not has_totals(run.result) for run in runs if run.result)
 
 
 def _draws_batches(run: Outcome) -> bool:
@@ -121,6 +131,11 @@ def _overview(study: Study, runs: Sequence[Outcome]) -> list[str]:
             f"For some seed of {', '.join(dict.fromkeys(unmeasured))} no run came close enough to "
             "a minimum to measure the gap from. Those runs count as having missed the target."
         )
+    if _lack_totals(runs):
+        lines.append(
+            "Some runs are from a release that kept no history of the monitor's traffic, so all "
+            "bytes here are without it. table.csv has each run's total."
+        )
     on_tree = [
         run.point.method for run in runs if run.result and run.result.settings["mixing"] == "tree"
     ]
@@ -137,7 +152,8 @@ def _summary(runs: Sequence[Outcome]) -> str:
     costs = shown_costs(runs)
     problems = grouped(on_fewest_ranks(runs), lambda run: run.point.problem)
     blocks = [_summary_rows(problem, group, costs) for problem, group in problems.items()]
-    return _table(["Problem", "Method", "Solved", *map(str.capitalize, costs)], blocks, texts=2)
+    heads = [COSTS[cost].name.capitalize() for cost in costs]
+    return _table(["Problem", "Method", "Solved", *heads], blocks, texts=2)
 
 
 def _summary_rows(problem: str, runs: Sequence[Outcome], costs: Sequence[str]) -> list[list[str]]:

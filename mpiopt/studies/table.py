@@ -18,10 +18,14 @@ _OF_RESULT = (
     "rounds", "seconds",
 )  # fmt: skip
 
+# Later columns go at the end, for programs that read the others by their places.
+_OF_TOTALS = ("monitor_bytes", "total_bytes", "total_bytes_to_target")
+
 COLUMNS = (
     "index", "problem", "method", "seed", "ranks", "status", "success", "solver", "mixing",
     "compress", "settings", "graph", *_OF_RESULT, *(f"{part}_seconds" for part in TIME_PARTS),
-    "error", "measure", *COUNTS, *(f"{cost}_to_target" for cost in COSTS), "file", "message",
+    "error", "measure", *COUNTS, *(f"{cost}_to_target" for cost in COSTS if cost != "total_bytes"),
+    "file", "message", *_OF_TOTALS,
 )  # fmt: skip
 
 
@@ -56,6 +60,8 @@ def _results(run: Outcome) -> dict[str, Any]:
         "measure": run.progress[-1].item(),
         **{name: result.settings[name] for name in ("mixing", "compress", "graph")},
         **{name: getattr(result, name) for name in _OF_RESULT},
+        "monitor_bytes": result.monitor_bytes,
+        "total_bytes": result.bytes + result.monitor_bytes,
         **{f"{part}_seconds": result.timing[part] for part in TIME_PARTS},
         **{name: result.history[name][-1].item() for name in ("error", *COUNTS)},
         **{f"{cost}_to_target": run.to_target(cost) for cost in COSTS},

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mpiopt
+from mpiopt.cli.report import format_bytes
 from tests.support import python, run, shared
 
 KEYS = {
@@ -26,6 +27,17 @@ def test_with_no_options_it_solves_a_generated_problem(command):
     summary = command()
     assert summary.keys() == KEYS
     assert (summary["status"], summary["agents"], summary["ranks"]) == ("converged", 10, 1)
+
+
+def test_the_progress_line_and_the_summary_count_the_monitor(tmp_path):
+    done = run("--output", tmp_path / "run.h5")
+    result = mpiopt.load(tmp_path / "run.h5")
+    at_start = result.history["bytes"][0] + result.monitor_history[0]
+    (line,) = (line for line in done.stderr.splitlines() if line.startswith("iteration 0 "))
+    assert line.endswith(f" {format_bytes(at_start)} with monitor")
+    assert len(line) < 80
+    total = format_bytes(result.bytes + result.monitor_bytes)
+    assert f"traffic        {total} in all: {format_bytes(result.bytes)} by the" in done.stdout
 
 
 @pytest.mark.parametrize(

@@ -47,3 +47,8 @@ def test_its_results_are_kept_and_its_checkpoint_is_continued(tmp_path, first_re
     assert continued.x.tolist() == unbroken.x.tolist()
     assert continued.history["seconds"][1] == seconds
     assert {f"runs/{path.name}" for path in runs.iterdir()} == {row["file"] for row in table(file)}
+    kept = table(file)[0]
+    assert int(kept["total_bytes"]) == int(kept["bytes"]) + int(kept["monitor_bytes"])
+    report = (tmp_path / "out/report.html").read_text()
+    assert "Bytes without the monitor" in report
+    assert "Bytes with the monitor" not in report

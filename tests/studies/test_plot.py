@@ -1,7 +1,9 @@
 """``mpiopt plot``, and the figures' layout."""
 
+import shutil
 from xml.etree import ElementTree
 
+import h5py
 import numpy as np
 import pytest
 
@@ -55,7 +57,7 @@ def test_labels_titles_and_node_names_stay_plain_text(files, tmp_path):
     options = [f"--label={label}" for label in labels] + ["--title=$\\x$\x07 名", "--traffic"]
     assert plot(files["tree"], files["gossip"], *options, "--y=gap", "--output", output) == 0
     texts = {text.text for text in ElementTree.parse(output).iterfind(".//{*}text")}
-    assert {*labels, "$\\x$  名", "$a^$", "<b>", "_c", "Traffic over all edges (bytes)"} <= texts
+    assert {*labels, "$\\x$  名", "$a^$", "<b>", "_c", "Traffic, including the monitor"} <= texts
 
 
 @pytest.mark.filterwarnings("error")
@@ -73,6 +75,25 @@ def test_the_lines_are_the_history_and_the_legend_covers_none(files):
     assert axes.lines[0].get_xdata().tolist() == history["iteration"].tolist()
     assert axes.lines[0].get_ydata() == pytest.approx(history["gradient_norm"], rel=1e-9, abs=1e-99)
     assert not figure.legends[0].get_window_extent().overlaps(axes.get_tightbbox())
+
+
+def test_traffic_is_drawn_with_and_without_the_monitor(files):
+    result = load(files["tree"])
+    figure = comparison_figure({"tree": result}, ["total_bytes", "bytes"], "error")
+    assert {axes.get_xlabel(): axes.lines[0].get_xdata()[-1] for axes in figure.axes} == {
+        "Traffic, including the monitor": result.bytes + result.monitor_bytes,
+        "Traffic, without the monitor": result.bytes,
+    }
+
+
+def test_beside_a_file_without_the_monitors_history_no_line_includes_it(files, tmp_path, capsys):
+    old, output = shutil.copy(files["tree"], tmp_path / "old.h5"), tmp_path / "figure.svg"
+    with h5py.File(old, "r+") as file:
+        del file["history"].attrs["monitor_bytes"]
+    assert plot(files["gossip"], old, "--output", output) == 0
+    assert "old.h5 has no history of the monitor's traffic" in capsys.readouterr().err
+    assert "Traffic, without the monitor" in output.read_text()
+    assert "including the monitor" not in output.read_text()
 
 
 def test_the_edges_add_up_to_the_traffic_and_a_tree_leaves_one_idle(files):

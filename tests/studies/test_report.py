@@ -76,7 +76,7 @@ def test_a_browser_loads_it_offline_and_shows_names_as_text(file):
     assert found["scripts"] == 0
     assert set(NAMES) <= set(found["cells"])
     assert any("start.txt has 2 entries" in cell for cell in found["cells"])
-    assert len(found["widths"]) == 8
+    assert len(found["widths"]) == 9
     assert min(found["widths"]) > 300
     assert found["fetched"] == []
     assert all(link.startswith(("#", "data:")) for link in found["links"])

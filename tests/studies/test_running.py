@@ -136,6 +136,10 @@ def test_indices_share_the_work_and_a_changed_file_redoes_only_what_changed(tmp_
     )
     history = load(tmp_path / "out" / solved["file"]).history
     assert int(solved["bytes_to_target"]) == history["bytes"][history["error"] <= 1e-6][0]
+    monitor = load(tmp_path / "out" / solved["file"]).monitor_history[history["error"] <= 1e-6][0]
+    assert int(solved["total_bytes_to_target"]) == int(solved["bytes_to_target"]) + monitor
+    assert int(solved["total_bytes"]) == alone["bytes"] + alone["monitor_bytes"]
+    assert "Bytes with the monitor" in (tmp_path / "out/report.html").read_text()
 
 
 def test_a_failed_run_is_recorded_and_the_study_goes_on(tmp_path, quick):

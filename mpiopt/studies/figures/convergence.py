@@ -81,7 +81,7 @@ def cost_axis(axes: Axes, cost: str, logarithmic: bool) -> None:
     if cost == "seconds":
         axes.xaxis.set_major_formatter("{x:g}")
     else:
-        axes.xaxis.set_major_formatter(EngFormatter("B" if cost == "bytes" else ""))
+        axes.xaxis.set_major_formatter(EngFormatter("B" if COSTS[cost].column == "bytes" else ""))
 
 
 def _decades(progress: Floats) -> Floats:

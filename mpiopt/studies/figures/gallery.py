@@ -9,7 +9,7 @@ from mpiopt.studies.figures.convergence import Trace, draw_convergence
 from mpiopt.studies.figures.profiles import profile_figure, success_figure
 from mpiopt.studies.figures.scaling import scaling_figure, time_split_figure
 from mpiopt.studies.figures.style import line_legend, line_styles, panels, plain, rendered
-from mpiopt.studies.measures import MEASURES, spent
+from mpiopt.studies.measures import COSTS, MEASURES, spent
 from mpiopt.studies.outcomes import Outcome, grouped, on_fewest_ranks
 from mpiopt.studies.report import Figures, shown_costs
 from mpiopt.studies.statistics import scaling_series
@@ -25,7 +25,7 @@ def study_figures(study: Study, runs: Sequence[Outcome]) -> Figures:
     sections: dict[str, Drawings] = {
         "Summary": {"Success rates": partial(success_figure, compared, styles)},
         "Convergence": {
-            f"{MEASURES[study.measure]} against {cost}": partial(
+            f"{MEASURES[study.measure]} against {COSTS[cost].name}": partial(
                 convergence_figure, study, compared, cost
             )
             for cost in costs

@@ -41,9 +41,9 @@ def profile_figure(
     figure, all_axes = panels(len(costs))
     for axes, cost in zip(all_axes, costs, strict=True):
         matrix = cost_matrix(runs, list(styles), cost)
-        label = (
-            f"{cost.capitalize()}, as a multiple of the lowest" if relative else COSTS[cost].label
-        )
+        label = COSTS[cost].label
+        if relative:
+            label = f"{COSTS[cost].name.capitalize()},\nas a multiple of the lowest"
         axes.set(xlabel=label, ylabel="Cases solved (%)")
         if not np.isfinite(matrix).any():
             say_empty(axes, "no run reached the target")

@@ -1,4 +1,4 @@
-"""The graph of a run, with the bytes that crossed each edge."""
+"""The graph of a run, with the bytes that its method sent over each edge."""
 
 import math
 from collections.abc import Sequence
@@ -60,7 +60,7 @@ def draw_traffic(all_axes: Sequence[Axes], graphs: Sequence[Traffic]) -> None:
         colours,
         ax=list(all_axes),
         format=EngFormatter("B"),
-        label="Edge traffic, both ways (bytes)",
+        label="Traffic on an edge, both ways,\nwithout the monitor",
         shrink=0.85,
     )
 
