@@ -21,13 +21,15 @@ finally:
 """
 
 
-def launch(ranks, *arguments):
+def launch(ranks, *arguments, folder=None):
     """Run Python on `ranks` ranks with one BLAS thread each. Returns its output and wall time."""
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [shutil.which("mpirun", path=search), "-n", ranks, sys.executable, *arguments]
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     start = time.perf_counter()
-    done = subprocess.run(list(map(str, command)), env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        list(map(str, command)), cwd=folder, env=environment, capture_output=True, text=True
+    )
     if done.returncode not in (0, 3):  # 3 is a run that was meant to end at its iteration limit
         raise SystemExit(f"{arguments} failed:\n{done.stderr}")
     return done.stdout, time.perf_counter() - start

@@ -1,7 +1,11 @@
 """What mpiopt adds to the wire, to starting Python, and to plain NumPy."""
 
+import compileall
 import json
+import shutil
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -27,11 +31,21 @@ def session(_):
 
 
 def command(shared):
-    ours = ["-m", "mpiopt.run", "--data", shared / "data/papers/svmguide3"]
+    """Time the package with its bytecode, as pip installs it, and with none ever cached."""
+    ours = ["-B", "-m", "mpiopt.run", "--data", shared.resolve() / "data/papers/svmguide3"]
     bare = ["-c", "import numpy, scipy.linalg; from mpi4py import MPI"]
-    times = np.median([[launch(10, *a)[1] for a in (ours, bare)] for _ in range(5)], axis=0)
-    header("the whole command, s", "importing alone, s", "ratio")
-    row(f"{times[0]:.2f}", f"{times[1]:.2f}", f"{times[0] / times[1]:.2f}")
+    with tempfile.TemporaryDirectory() as cached, tempfile.TemporaryDirectory() as uncached:
+        # Python looks for the package in the working folder first.
+        for folder in cached, uncached:
+            bytecode = shutil.ignore_patterns("__pycache__")
+            shutil.copytree(Path(mpiopt.__file__).parent, Path(folder, "mpiopt"), ignore=bytecode)
+        compileall.compile_dir(cached, quiet=1)
+        cases = (ours, cached), (ours, uncached), (bare, cached)
+        runs = [[launch(10, *words, folder=at)[1] for words, at in cases] for _ in range(5)]
+    *times, alone = np.median(runs, axis=0)
+    header("mpiopt's bytecode", "the whole command, s", "importing alone, s", "ratio")
+    for label, seconds in zip(("cached", "compiled by every rank"), times, strict=True):
+        row(label, f"{seconds:.2f}", f"{alone:.2f}", f"{seconds / alone:.2f}")
 
 
 def plain_disgrem(data, weights, x, regularisation, iterations):
