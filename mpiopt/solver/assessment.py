@@ -169,7 +169,9 @@ class Assessor:
             earlier_gap=self.retry.gap if iteration >= self.retry.iteration else math.inf,
             recent_decrease=self._recent_decrease(iteration, found.objective),
         )
-        finding = self._monitor.examine(self._examiner, found, occasion, self._must_stop)
+        finding = self._monitor.examine(
+            self._examiner, found, measured.scale, occasion, self._must_stop
+        )
         if finding is None:
             return replace(measured, is_unfinished=True)
         if finding.forgets_reach:

@@ -154,6 +154,7 @@ class Monitor:
         self,
         examiner: Examiner,
         found: Measurement,
+        scale: Scale,
         occasion: Occasion,
         must_stop: Callable[[], bool],
     ) -> Finding | None:
@@ -167,7 +168,7 @@ class Monitor:
             rng = generator(self._context.seed, "noise", iteration=occasion.iteration)
             return examiner.examine(function, found.point, occasion, rng).as_row()
 
-        row = Probe(self.sweeps, self._objectives, found.mean, must_stop).run(task)
+        row = Probe(self.sweeps, self._objectives, found.mean, scale.curvature, must_stop).run(task)
         return None if row is None else Finding.from_row(row)
 
     def value(self, x: Floats) -> float:

@@ -144,6 +144,36 @@ class ScaledTriangle:
         return scales
 
 
+class TriangleFromBelow(ScaledTriangle):
+    """A `ScaledTriangle` that arrives as a matrix M ⪯ H, so that a sum of them is a lower bound.
+
+    The sender knows its rounding error. It adds a float32 λ, the least eigenvalue of that error
+    after scaling, and the receiver adds λ c_j² to the diagonal. λ is NaN if H is not finite.
+    """
+
+    def __init__(self, dimension: int, bits: int) -> None:
+        super().__init__(dimension, bits)
+        self.size += 4
+
+    def encode(self, rows: Floats) -> Bytes:
+        payload = super().encode(rows)
+        errors = (rows - super().decode(payload)) / self._triangle.outer(self._scales(payload))
+        shifts = np.full((len(rows), 1), np.nan, np.float32)
+        for row in np.flatnonzero(np.isfinite(errors).all(axis=1)):
+            shifts[row] = np.linalg.eigvalsh(self._triangle.lower(errors[row]))[0]
+        return join_fields(payload, np.nextafter(shifts, np.float32(-np.inf)))
+
+    def decode(self, payload: Bytes) -> Floats:
+        rows = super().decode(payload)
+        shifts = read_field(payload, self.size - 4, 1, np.float32)
+        rows[:, self._triangle.diagonal] += shifts * self._scales(payload) ** 2
+        return rows
+
+    def _scales(self, payload: Bytes) -> Floats:
+        log_scales = read_field(payload, 0, self._triangle.dimension, np.int16)
+        return np.exp2(log_scales / _STEPS_PER_OCTAVE)
+
+
 def _log_scales(scales: Floats) -> NDArray[np.int16]:
     """Return the integers k that stand for `scales`, rounded up."""
     octaves = np.log2(np.clip(scales, _SMALLEST_SCALE, _LARGEST_SCALE))

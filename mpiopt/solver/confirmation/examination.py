@@ -6,6 +6,7 @@ import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.problems.precision import DOUBLE, SINGLE
+from mpiopt.solver.confirmation.certificate import gap_bounds
 from mpiopt.solver.confirmation.decrement import Decrement
 from mpiopt.solver.confirmation.model import Model, Point, rounding_noise, secants
 from mpiopt.solver.confirmation.plateau import flat_move, is_recession_direction
@@ -38,6 +39,8 @@ _BLUR_OF_FIT = 1e-8
 _NOTICEABLE = 1e-9
 # A bound within this factor of the allowed gap is met after three more digits of the error.
 _WITHIN_REACH = 1e6
+# A squared gradient is worth reducing if it is this many times what the rounding of x causes.
+_ABOVE_ROUNDING = 100.0
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,7 @@ class Examiner:
             gap = RidgeBound(self.ridge, function, point)(point.gradient, allowed)
             if gap <= allowed:
                 return Finding(Reason.TOLERANCE, gap, allowed)
-            if self._can_wait(occasion, gap, allowed):
+            if gap <= _WITHIN_REACH * allowed and self._can_wait(occasion, gap):
                 return _postponed(gap, allowed)
 
         precision = DOUBLE if self.is_double else function.precision()
@@ -157,6 +160,12 @@ class Examiner:
         may_pass = occasion.passes or (precision == SINGLE and has_consensus)
         if not (may_pass or occasion.has_stalled):
             return Finding()
+
+        if occasion.passes and self.uses_hessian and precision == DOUBLE:
+            # The full examination draws the same numbers whether or not this was tried.
+            certified = self._certify(function, point, occasion, rng.spawn(1)[0])
+            if certified is not None:
+                return certified
 
         model = self._model(function, point, precision)
         finding = self._measure_gap(function, point, model, precision, occasion, rng)
@@ -176,11 +185,24 @@ class Examiner:
             return Model.of_differences(function, point, precision)
         return Model.of_diagonal(point)
 
-    def _can_wait(self, occasion: Occasion, bound: float, allowed: float) -> bool:
-        """Whether the method is likely to bring a `bound` on the gap down to `allowed` soon."""
+    def _certify(
+        self, function: Function, point: Point, occasion: Occasion, rng: np.random.Generator
+    ) -> Finding | None:
+        """Return what a certificate shows, or None if it takes the full examination."""
+        allowed = self._allowed_gap(point, _VANISHED)
+        squared_slope = point.gradient @ (point.gradient / point.diagonal)
+        is_above_rounding = squared_slope > _ABOVE_ROUNDING * DOUBLE**2 * point.squared_size
+        for gap in gap_bounds(function, point, allowed, rng):
+            if gap <= allowed:
+                return Finding(Reason.TOLERANCE, gap, allowed)
+            if is_above_rounding and self._can_wait(occasion, gap):
+                return _postponed(gap, allowed)
+        return None
+
+    def _can_wait(self, occasion: Occasion, bound: float) -> bool:
+        """Whether the run should go on, since it is still bringing a `bound` on the gap down."""
         can_go_on = occasion.iteration > 0 and not (occasion.has_stalled or occasion.is_last)
-        is_near = bound <= _WITHIN_REACH * allowed and bound < occasion.earlier_gap / 4
-        return self.prefers_iterating and can_go_on and is_near
+        return self.prefers_iterating and can_go_on and bound < occasion.earlier_gap / 4
 
     def _least_curvature(self, model: Model) -> float:
         """Return a lower bound on the Hessian's eigenvalues in the model's units."""

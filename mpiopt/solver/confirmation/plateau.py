@@ -30,7 +30,7 @@ _GROWN = 100.0
 
 def is_recession_direction(function: Function, point: Point, move: Floats) -> bool:
     """Whether F has not turned up a million `move`s further on, as a convex F would by then."""
-    (near, far), _ = function.evaluate(point.x + np.outer([_FAR / 2, _FAR], move))
+    near, far = function.values(point.x + np.outer([_FAR / 2, _FAR], move))
     return bool(move.any() and point.decrease > 0 and far <= near <= point.value)
 
 
@@ -48,7 +48,7 @@ def flat_move(
         if not outwards <= slack:
             continue
         # The move may have led to another minimiser, over a hill or round a bend in a valley.
-        [between], _ = function.evaluate((point.x + 0.382 * move)[None])
+        [between] = function.values((point.x + 0.382 * move)[None])
         if not between - point.value <= slack:
             continue
         if _is_idle_growth(point, move):
@@ -162,11 +162,11 @@ def _changes_inwards(
     At each of the inward shares of the move, a change counts if it is above that of `least_rises`.
     """
     shares = _INWARD_SHARES
-    inwards = function.evaluate(point.x - np.outer(shares, move))[0] - point.value
+    inwards = function.values(point.x - np.outer(shares, move)) - point.value
     if ((inwards < -least_rises) & (shares <= 1)).any():
         return True
     # A longer way in only counts if F is still flat as far out.
-    outwards = function.evaluate(point.x + np.outer(shares, move))[0] - point.value
+    outwards = function.values(point.x + np.outer(shares, move)) - point.value
     has_risen = (inwards > least_rises) & ((shares <= 1) | (outwards <= least_rises / 100))
     if not has_risen.any():
         return False

@@ -77,7 +77,7 @@ def saddle_move(
     best = np.zeros_like(point.x)
     least = point.value
     for moves in _rays(point, model, rng):
-        values, _ = function.evaluate(point.x + moves)
+        values = function.values(point.x + moves)
         is_reached = np.logical_and.accumulate(values <= point.value + slack)
         if is_reached.any() and values[is_reached].min() < least:
             least = values[is_reached].min()
@@ -121,7 +121,7 @@ def proven_decrease(
     sizes = np.divide(largest, roots, out=abs(ends), where=roots > 0)
     amplitudes = np.minimum(8 * precision * sizes, 1e-3 * abs(ends))
     jitter = amplitudes * rng.uniform(-1, 1, (_VALUE_SAMPLES, *ends.shape))
-    values, _ = function.evaluate((ends + jitter).reshape(-1, len(move)))
+    values = function.values((ends + jitter).reshape(-1, len(move)))
     values = values.reshape(_VALUE_SAMPLES, 2)
     before, after = values.mean(axis=0)
     return float(np.fmax(0.0, before - after - 3 * values.std(axis=0, ddof=1).sum()))
@@ -139,7 +139,7 @@ def coordinate_decrease(function: Function, point: Point) -> float:
         steps = -np.sign(point.gradient[index]) * abs(point.x[index]) * _COORDINATE_LENGTHS
         points = np.tile(point.x, (len(steps), 1))
         points[:, index] += steps
-        decreases = point.value - function.evaluate(points)[0]
+        decreases = point.value - function.values(points)
         shares = decreases / abs(steps * point.gradient[index])
         is_smooth = (shares > 0.3) & (shares < 1.2)
         best = max(best, decreases[1:].max(initial=0.0, where=is_smooth[1:] & is_smooth[:-1]))
