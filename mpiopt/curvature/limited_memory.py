@@ -4,6 +4,8 @@ The source is Zhang, Liu, So and Ling, "Variance-Reduced Stochastic Quasi-Newton
 Decentralized Learning". Nothing here is collective.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mpiopt.arrays import Floats, Ints, dot
@@ -11,11 +13,15 @@ from mpiopt.curvature.memoryless import ratio
 
 
 def two_loop(
-    vectors: Floats, steps: Floats, changes: Floats, order: Ints, initial: Floats
+    vectors: Floats,
+    steps: Floats,
+    changes: Floats,
+    order: Ints,
+    initial: Floats | Callable[[Floats], Floats],
 ) -> Floats:
     """Return H_i v_i by the two-loop recursion (Algorithm 4), in O(md) time.
 
-    H is the diagonal matrix `initial` after this update for each pair, with ρ = 1/sᵀy:
+    H is the matrix `initial` after this update for each pair, with ρ = 1/sᵀy:
 
         H ← (I − ρ s yᵀ) H (I − ρ y sᵀ) + ρ s sᵀ
 
@@ -29,16 +35,15 @@ def two_loop(
     order
         Each agent's slots from the oldest to the newest, of shape (a, m).
     initial
-        Of shape (a, d) or (a, 1).
+        A diagonal, of shape (a, d) or (a, 1), or a function that multiplies vectors (a, d) by it.
     """
     agents = np.arange(len(vectors))
     rho = ratio(1.0, dot(steps, changes))
 
     # Each entry of `slots` indexes one pair of every agent.
     slots: list[tuple[slice | Ints, Ints]] = []
-    for column in order.T:
-        if not rho[agents, column].any():
-            continue
+    is_used = np.take_along_axis(rho, order, axis=1).any(axis=0)
+    for column in order.T[is_used]:
         if (column == column[:1]).all():
             # Where all agents use the same slot, a slice gives a view in place of a copy.
             slots.append((slice(None), column[0]))
@@ -51,7 +56,10 @@ def two_loop(
         alpha = rho[slot] * dot(steps[slot], result)
         result -= alpha[:, None] * changes[slot]
         alphas.append(alpha)
-    result *= initial
+    if callable(initial):
+        result = initial(result)
+    else:
+        result *= initial
     for slot in slots:
         alpha = alphas.pop()
         beta = rho[slot] * dot(changes[slot], result)

@@ -32,9 +32,14 @@ def cholesky_solve(factor: Floats, right: Floats) -> Floats:
     return lapack.dpotrs(factor, right, lower=1)[0]
 
 
+def least_eigenvalue(packed: Floats, dimension: int) -> float:
+    """Return λ_min(H), or NaN if H is not finite."""
+    return _eigenvalue(packed, dimension, 1)
+
+
 def spectral_norm(packed: Floats, dimension: int) -> float:
     """Return ‖H‖₂, or NaN if H is not finite."""
-    least = _eigenvalue(packed, dimension, 1)
+    least = least_eigenvalue(packed, dimension)
     largest = _eigenvalue(packed, dimension, dimension)
     return max(-least, largest)
 
@@ -53,7 +58,7 @@ def shifted_solve(packed: Floats, right: Floats, shift: float, delta_factor: flo
     # eigenvalue.
     rounding = _ROUNDING * abs(packed[triangle_of(dimension).diagonal]).max()
     if cholesky(packed, dimension, rounding) is None:
-        delta = max(0.0, -_eigenvalue(packed, dimension, 1))
+        delta = max(0.0, -least_eigenvalue(packed, dimension))
         shift += delta_factor * delta
 
     # As the shift falls to δ the matrix turns singular, and rounding may leave it indefinite.

@@ -41,6 +41,9 @@ REGISTRY = {
     "tracked-lbfgs": Entry(
         "tracked.lbfgs", "mpiopt", "limited-memory quasi-Newton on the tracked gradient"
     ),
+    "tracked-compressed": Entry(
+        "tracked.compressed", "mpiopt", "tracked-lbfgs preconditioned by a compressed Hessian"
+    ),
     "disgrem": Entry(_DISGREM, "DisGrem", "regularised Newton with a tracked Hessian"),
     "ada-disgrem": Entry(_DISGREM, "DisGrem", "disgrem with adaptive M"),
     "ce-disgrem": Entry(_DISGREM, "DisGrem", "disgrem with compressed Hessians"),

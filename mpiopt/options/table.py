@@ -233,7 +233,9 @@ SOLVER_OPTIONS = (
     ),
     Option("options", "KEY=VALUE", "a setting of the method; repeatable", settings),
     Option("mixing", "NAME", "gossip, chebyshev, tree (the method's own)"),
-    Option("compress", "HOW", "none, topk:0.1, lowrank:6, quantize:8 (the method's own)"),
+    Option(
+        "compress", "HOW", "of Hessians: lowrank:3, topk:0.1, quantize:8, none (the method's own)"
+    ),
     Option("seed", "S", "the seed of everything random (0)", whole_number),
 )
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpiopt.errors import InputError, unknown_name
 from mpiopt.methods.base import MEMBERS_IN_WORDS, MIXINGS, AnyMethod
 from mpiopt.methods.user import resolve_method
-from mpiopt.network.mixing.compression import compressor_named
+from mpiopt.network.mixing.compression import LowRank, compressor_named
 from mpiopt.solver.request import Request
 from mpiopt.system.memory import available_bytes
 
@@ -17,7 +18,11 @@ if TYPE_CHECKING:
 
 # Beyond this dimension, forming and sending a few Hessians costs more than hundreds of gradients.
 NEWTON_UP_TO = 1000
-AUTOMATIC = ("tracked-newton", "tracked-lbfgs", "ce-ada-disgrem")  # What auto chooses among.
+_UNCOMPRESSED = ("tracked-newton", "tracked-lbfgs")
+_COMPRESSED = "tracked-compressed"
+_COMPRESSED_DISGREM = "ce-ada-disgrem"
+AUTOMATIC = (*_UNCOMPRESSED, _COMPRESSED_DISGREM)  # Whose settings auto takes.
+_VECTORS_PER_PROBE = 8  # How many d-vectors an agent holds at its peak for each probe of lowrank.
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Choice:
 
 def named_choice(method: object, request: Request) -> Choice:
     """Return `method` with the settings and parts that `request` asks for, or else its own."""
+    if _compresses(request) and isinstance(method, str) and method in _UNCOMPRESSED:
+        method = _COMPRESSED
     name, resolved = resolve_method(method, request.options)
     traits = resolved.traits
     mixing = request.mixing or traits.mixers[0]
@@ -45,10 +52,25 @@ def named_choice(method: object, request: Request) -> Choice:
         )
     if traits.compress is None and _compresses(request):
         raise InputError(
-            f'{name} cannot use `compress="{request.compress}"`: only the disgrem family gossips '
-            "a Hessian tracker that can be compressed"
+            f'{name} cannot use `compress="{request.compress}"`: only the tracked methods and '
+            "the disgrem family send Hessians"
         )
-    return Choice(name, resolved, mixing, request.compress or traits.compress or "none")
+    compress = request.compress or traits.compress or "none"
+    if name == _COMPRESSED and compress == "none":
+        raise InputError(f'{name} cannot use `compress="none"`: that is tracked-newton')
+    if name == _COMPRESSED and compress.rstrip(":") == "lowrank":
+        # The usual rank of d/5 suits DisGrem, whose steps rest on the compressed matrix alone.
+        compress = traits.compress or compress
+    return Choice(name, resolved, mixing, compress)
+
+
+def resumed_choice(earlier: Mapping[str, Any], request: Request) -> Choice:
+    """Return what auto chose for the run with the settings `earlier`, which is being resumed."""
+    method = earlier["method"]
+    if earlier["compress"] == "none" and method != "tracked-newton":
+        # The problem is one whose Hessian auto does not send, whatever `compress` says.
+        request = replace(request, compress=None)
+    return named_choice(method, request)
 
 
 def automatic_choice(
@@ -56,9 +78,7 @@ def automatic_choice(
 ) -> Choice:
     """Pick the method for a problem whose objectives all have `offers`. Collective."""
     if _compresses(request):
-        choice = named_choice("ce-ada-disgrem", request)
-        check_choice(choice, network, dimension, offers)
-        why = "`compress` is a part of that family"
+        choice, why = _compressed_choice(request, network, dimension, offers)
     elif why := _against_newton(request, network, dimension, offers):
         choice = named_choice("tracked-lbfgs", request)
     else:
@@ -73,13 +93,8 @@ def automatic_choice(
 
 def check_choice(choice: Choice, network: Network, dimension: int, offers: frozenset[str]) -> None:
     """Refuse a method that needs more than the objectives offer or memory holds. Collective."""
-    for need in choice.method.traits.needs:
-        if need not in offers:
-            raise InputError(
-                f"{choice.name} needs {MEMBERS_IN_WORDS[need]}, which the objective does not "
-                "offer; tracked-lbfgs needs only values and gradients"
-            )
-    if shortage := _memory_shortage(choice, network, dimension):
+    _check_needs(choice, dimension, offers)
+    if shortage := _memory_shortage(choice, network, dimension, offers):
         raise InputError(f"{choice.name} {shortage}; tracked-lbfgs needs only O(d) memory")
 
 
@@ -103,6 +118,56 @@ def _compresses(request: Request) -> bool:
     return request.compress not in (None, "none")
 
 
+def _compressed_choice(
+    request: Request, network: Network, dimension: int, offers: frozenset[str]
+) -> tuple[Choice, str]:
+    """Return auto's choice where `compress` is given, and why. Collective."""
+    try:
+        choice = named_choice(_COMPRESSED, request)
+    except InputError as refusal:
+        try:
+            choice = named_choice(_COMPRESSED_DISGREM, request)
+        except InputError:
+            raise refusal from None
+        check_choice(choice, network, dimension, offers)
+        return choice, "`compress` is given with settings of that method"
+    _check_needs(choice, dimension, offers)
+    if dimension > NEWTON_UP_TO and not choice.compress.startswith("lowrank"):
+        why = f"d = {dimension} is too many unknowns for {choice.compress}, unlike for lowrank"
+    elif shortage := _memory_shortage(choice, network, dimension, offers):
+        why = f"{choice.compress} {shortage}"
+    else:
+        return choice, f"it sends Hessians as {choice.compress}"
+    fallback = named_choice("tracked-lbfgs", replace(request, compress=None))
+    return fallback, f"{why}, so no Hessian is sent"
+
+
+def _check_needs(choice: Choice, dimension: int, offers: frozenset[str]) -> None:
+    """Refuse a method that needs more than the objectives offer."""
+    if _probes(choice, dimension, offers):
+        return
+    for need in choice.method.traits.needs:
+        if need not in offers:
+            raise InputError(
+                f"{choice.name} needs {MEMBERS_IN_WORDS[need]}, which the objective does not "
+                "offer; tracked-lbfgs needs only values and gradients"
+            )
+
+
+def _probes(choice: Choice, dimension: int, offers: frozenset[str]) -> int:
+    """Return the number of products that the method takes in place of a Hessian, or else 0."""
+    if choice.name != _COMPRESSED:
+        return 0
+    # Most runs do not compress, and should not wait for this import.
+    from mpiopt.methods.tracked.compressed import TrackedCompressed
+
+    method = choice.method
+    compressor = compressor_named(choice.compress, dimension)
+    if isinstance(method, TrackedCompressed) and isinstance(compressor, LowRank):
+        return compressor.rank * method.is_matrix_free(compressor, dimension, offers)
+    return 0
+
+
 def _against_newton(
     request: Request, network: Network, dimension: int, offers: frozenset[str]
 ) -> str:
@@ -113,12 +178,14 @@ def _against_newton(
         return f"d = {dimension} is too many unknowns to send Hessians"
     # The settings may be meant for the other method, and do not change the memory.
     newton = named_choice("tracked-newton", replace(request, options={}))
-    shortage = _memory_shortage(newton, network, dimension)
+    shortage = _memory_shortage(newton, network, dimension, offers)
     return shortage and f"tracked-newton {shortage}"
 
 
-def _memory_shortage(choice: Choice, network: Network, dimension: int) -> str:
-    """Say how the method's d × d matrices overflow some rank's memory, or nothing. Collective."""
+def _memory_shortage(
+    choice: Choice, network: Network, dimension: int, offers: frozenset[str]
+) -> str:
+    """Say how the method's matrices overflow some rank's memory, or nothing. Collective."""
     traits, world = choice.method.traits, network.world
     own = len(network.owned)
     if choice.mixing == "tree":
@@ -126,6 +193,8 @@ def _memory_shortage(choice: Choice, network: Network, dimension: int) -> str:
     else:
         pool = network.weights.shape[1]
     needed = 8.0 * dimension**2 * (traits.matrices * own + traits.pooled_matrices * pool)
+    if probes := _probes(choice, dimension, offers):
+        needed = 8.0 * dimension * probes * _VECTORS_PER_PROBE * max(own, pool)
     shares = world.allgather((needed, available_bytes(len(world.cpus_on_host))))
     needed, available = max(shares, key=lambda share: share[0] - share[1])
     if needed <= available:

@@ -28,7 +28,13 @@ from mpiopt.problems.glm.coordinates import (
     unknowns_by_column,
 )
 from mpiopt.problems.problem import Problem
-from mpiopt.solver.choice import Choice, automatic_choice, check_choice, named_choice
+from mpiopt.solver.choice import (
+    Choice,
+    automatic_choice,
+    check_choice,
+    named_choice,
+    resumed_choice,
+)
 from mpiopt.solver.request import Request
 from mpiopt.solver.storage.checkpoint import Header
 from mpiopt.solver.topology import Topology, digest, require_same
@@ -92,7 +98,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     if not is_automatic:
         choice = named_choice(request.method, request)
     elif earlier.get("auto"):
-        choice = named_choice(earlier["method"], request)
+        choice = resumed_choice(earlier, request)
 
     default_agents = earlier.get("agents") or request.default_agents(world.size)
     network = topology.connect(request.agents, default_agents)

@@ -14,6 +14,7 @@ import mpiopt
 
 AGENTS = 5
 GOSSIP_ONLY = ("adadqn", "dpdm", "gdpdm", "gdpdm-plus", "newton-tracking", "extra", "dqm", "esom")
+LATER = ("tracked-compressed",)  # The first release does not have these.
 # Settings that reach code which no method's defaults do.
 VARIANTS = [
     ("udna", {"options": {"rule": "lbfgs", "memory": 3, "A": "0.5,0.5"}}),
@@ -30,6 +31,8 @@ VARIANTS = [
 def cases():
     """Yield a name, a method and its keywords. Long runs pass the step control's first review."""
     for method in mpiopt.method_names()[1:]:
+        if method in LATER:
+            continue
         yield method, method, {"max_iter": 30}
         for mixing in () if method in GOSSIP_ONLY else ("gossip", "chebyshev", "tree"):
             yield f"{method}.{mixing}", method, {"max_iter": 6, "mixing": mixing}

@@ -89,7 +89,8 @@ def test_a_callback_can_end_the_run():
     [
         (OBJECTIVES, {}, "tracked-newton", "has a Hessian"),
         (toys.without_hessians(OBJECTIVES), {}, "tracked-lbfgs", "no Hessian"),
-        (OBJECTIVES, {"compress": "topk"}, "ce-ada-disgrem", "`compress`"),
+        (OBJECTIVES, {"compress": "topk"}, "tracked-compressed", "as topk"),
+        (OBJECTIVES, {"compress": "topk", "options": {"lazy": 2}}, "ce-ada-disgrem", "settings"),
     ],
 )
 def test_auto_says_what_it_chose_and_why(objectives, how, method, why, caplog):
@@ -118,7 +119,9 @@ def test_hessians_that_cannot_fit_are_refused_before_one_is_formed():
         ({"method": "disgrem", "options": {"m": 1}}, "did you mean 'M'"),
         ({"method": "disgrem", "options": {"M": -1}}, "M must be a number above 0"),
         ({"method": "disgrem", "options": {"lazy": 1.5}}, "lazy must be a whole number"),
-        ({"method": "tracked-newton", "compress": "topk"}, "cannot use `compress"),
+        ({"method": "diging", "compress": "topk"}, "cannot use `compress"),
+        ({"method": "tracked-compressed", "compress": "none"}, "that is tracked-newton"),
+        ({"compress": "topk", "options": {"memry": 5}}, "did you mean 'memory'"),
         ({"mixing": "chebychev"}, "did you mean 'chebyshev'"),
         ({"agents": 3}, "4 objectives"),
         ({"tol": -1}, "`tol`"),

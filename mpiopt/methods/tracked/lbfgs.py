@@ -77,7 +77,7 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
         roots, dimension = start.x.shape
         pairs = Pairs.empty(roots, self.memory, dimension)
         if start.has_curvature:
-            return LimitedMemory(pairs, _positive(start.curvature), np.ones(roots))
+            return LimitedMemory(pairs, without_zeros(start.curvature), np.ones(roots))
         sizes = np.reshape(list(map(_sizes, start.x, start.gradient)), start.x.shape)
         scale = _FIRST_STEP / norm(sizes * start.gradient).clip(_FLAT)
         return LimitedMemory(pairs, sizes**-2, scale)
@@ -88,13 +88,10 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
         # The diagonal changes fast at first and then hardly at all, so the intervals double.
         is_due = iteration > 0 and (iteration + 1).bit_count() == 1
         refresh = np.full(len(trial.x), is_due and self._has_diagonal(context))
-        # The rounding of a step along a flat direction would swamp its change of gradient.
-        curvature = dot(trial.step, trial.gradient_change)
-        is_flat = (curvature > 0) & (curvature < _SINGLES_SUFFICE * trial.length(model.metric) ** 2)
-        return np.array([refresh, np.where(is_flat, 64, trial.bits)], float)
+        return np.array([refresh, bits_votes(trial, model.metric)], float)
 
     def updated_model(self, context: Context, model: LimitedMemory, trial: Trial) -> LimitedMemory:
-        metric = _positive(trial.curvature) if trial.has_curvature else model.metric
+        metric = without_zeros(trial.curvature) if trial.has_curvature else model.metric
         change, is_pair = secant_pair(trial, metric)
         pairs = model.pairs.appended(trial.step, change, is_pair)
         if not self._has_diagonal(context):
@@ -103,10 +100,8 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
 
         # γ = sᵀy / yᵀD⁻¹y is (7.20) of Nocedal and Wright, in the metric D.
         fitted = dot(trial.step, change) / dot(change, change / metric)
-        # A step that was lost in rounding is tried again at a greater length.
-        is_lost = trial.gradient.any(axis=1) & (model.scale < _LARGEST_SCALE)
-        lengthened = np.where(is_lost, GROWTH, 1.0) * model.scale
-        return LimitedMemory(pairs, metric, np.where(is_pair, fitted, lengthened))
+        scale = np.where(is_pair, fitted, lengthened(model.scale, trial))
+        return LimitedMemory(pairs, metric, scale)
 
     def solve_subproblem(
         self, context: Context, model: LimitedMemory, gradient: Floats, radius: Floats
@@ -129,6 +124,19 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
         return self.scaled and "hessian_diagonal" in context.offers
 
 
+def bits_votes(trial: Trial, metric: Floats) -> Floats:
+    """Vote for doubles once the rounding of a flat step would swamp its change of gradient."""
+    curvature = dot(trial.step, trial.gradient_change)
+    is_flat = (curvature > 0) & (curvature < _SINGLES_SUFFICE * trial.length(metric) ** 2)
+    return np.where(is_flat, 64.0, trial.bits)
+
+
+def lengthened(scale: Floats, trial: Trial) -> Floats:
+    """Return the γ with which a step that was lost in rounding is tried at a greater length."""
+    is_lost = trial.gradient.any(axis=1) & (scale < _LARGEST_SCALE)
+    return np.where(is_lost, GROWTH, 1.0) * scale
+
+
 def _sizes(x: Floats, gradient: Floats) -> Floats:
     """Guess the size of each unknown from the start x and its gradient, both of shape (d,).
 
@@ -146,7 +154,7 @@ def _sizes(x: Floats, gradient: Floats) -> Floats:
     return np.full(len(x), max(norm(x), 1.0))
 
 
-def _positive(diagonal: Floats) -> Floats:
+def without_zeros(diagonal: Floats) -> Floats:
     """Return `diagonal` with its largest entry, or 1, standing in for those that are zero."""
     largest = diagonal.max(axis=1, keepdims=True, initial=0.0)
     return np.where(diagonal > _FLAT, diagonal, np.where(largest > _FLAT, largest, 1.0))

@@ -39,6 +39,13 @@ class Pairs:
         memory = self.steps.shape[1]
         return (self.stored[:, None] + np.arange(memory)) % memory
 
+    def newest(self, root: int, count: int) -> tuple[Floats, Floats]:
+        """Return the steps and the changes (n, d) of one `root`'s last n ≤ `count` pairs."""
+        slots = self.oldest_first[root]
+        # The oldest slot is left out, since a rejected step may have overwritten it.
+        slots = slots[len(slots) - min(count, self.stored[root], len(slots) - 1) :]
+        return self.steps[root, slots], self.changes[root, slots]
+
     def appended(self, step: Floats, change: Floats, where: Bools) -> Pairs:
         """Return the pairs without the oldest, and with (s, y) for the roots in `where` (k,).
 

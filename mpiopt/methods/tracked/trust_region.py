@@ -1,4 +1,4 @@
-"""The trust-region method that ``tracked-newton`` and ``tracked-lbfgs`` share.
+"""The trust-region method that the tracked methods share.
 
 It is Algorithm 4.1 of Nocedal and Wright, with two changes. The Armijo test decides on acceptance,
 and a rejected step is cut back along its own line, as in their section 3.5.
@@ -11,6 +11,7 @@ Arrays of the agents have a rows on a rank, and those of the roots have k.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -45,11 +46,11 @@ class TrackedMethod(Method[TrackedState[M]]):
     def init(self, context: Context, x: Floats) -> TrackedState[M]:
         if not context.common_start:
             x = tracking.mean_of_starts(context, x)
-        return self._start_at(context, x)
+        return self.start_at(context, x)
 
     def step(self, context: Context, state: TrackedState[M], iteration: int) -> TrackedState[M]:
         if state.plan.starts_from_zero:
-            return self._start_at(context, np.zeros_like(state.x))
+            return self.start_at(context, np.zeros_like(state.x))
         region = state.regions.rows
 
         # 1. Evaluate F and ∇F at the trial point x + s. This is the first exchange.
@@ -93,22 +94,23 @@ class TrackedMethod(Method[TrackedState[M]]):
         regions = replace(state.regions, rows=region)
         return replace(moved, trial_point=point, plan=plan, regions=regions)
 
-    @abstractmethod
     def local_curvature(
         self, context: Context, x: Floats, bits: int, step: Floats | None
     ) -> tuple[Floats, Codec]:
         """Return each agent's share of what the model is refreshed from, and how it travels.
 
-        `step` (a, d) has led to the trial point x. At the start it is None.
+        `step` (a, d) has led to the trial point x. At the start it is None. Only a method
+        that votes for refreshes needs this.
         """
+        raise NotImplementedError
 
     @abstractmethod
     def first_plan(self, context: Context) -> RoundPlan:
         """Return the plan for the start."""
 
-    @abstractmethod
     def first_model(self, context: Context, start: Trial) -> M:
-        """Return the model at the start."""
+        """Return the model at the start. A method with its own `start_at` does not need this."""
+        raise NotImplementedError
 
     @abstractmethod
     def refresh_votes(self, context: Context, model: M, trial: Trial, iteration: int) -> Floats:
@@ -132,8 +134,14 @@ class TrackedMethod(Method[TrackedState[M]]):
         """Return each root's c for which s + c may lower F where s raised it, or else zero."""
         return np.zeros_like(trial.step)
 
-    def _start_at(self, context: Context, x: Floats) -> TrackedState[M]:
-        """Make the first model at x, and agree on the first trial. Collective.
+    def start_at(self, context: Context, x: Floats) -> TrackedState[M]:
+        """Return the state from which the method starts, or starts afresh, at x. Collective."""
+        return self.start_with(context, x, self.first_model)
+
+    def start_with(
+        self, context: Context, x: Floats, first_model: Callable[[Context, Trial], M]
+    ) -> TrackedState[M]:
+        """Make the `first_model` at x, and agree on the first trial. Collective.
 
         A convex fit goes on from zero if F is lower there. Far from its minimiser, its losses are
         straight lines with kinks, or exponentials, and a quadratic model says little of either.
@@ -155,7 +163,7 @@ class TrackedMethod(Method[TrackedState[M]]):
         start = Trial(
             root_x, 0 * root_x, mean_gradient, mean_gradient, zero, curvature, plan.precision
         )
-        model = self.first_model(context, start)
+        model = first_model(context, start)
         radius = np.full(len(root_x), np.inf)
         steps = self.solve_subproblem(context, model, mean_gradient, radius)
 

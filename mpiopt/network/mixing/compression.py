@@ -1,7 +1,8 @@
 """Lossy codecs for packed symmetric matrices, which the option `compress` names.
 
-They lose too much to be used alone. A method sends the difference between a matrix and what its
+They lose too much to be used alone. DisGrem sends the difference between a matrix and what its
 neighbours already hold of it, so that what is lost in one round goes out in a later one.
+``tracked-compressed`` reads only their count, rank or bits, and sends linear sketches of that size.
 """
 
 import math
@@ -39,22 +40,22 @@ class TopK:
 
     def __init__(self, dimension: int, fraction: float) -> None:
         self.entries = triangle_of(dimension).entries
-        self._count = math.ceil(fraction * self.entries)
-        self._values = Singles(self._count)
+        self.count = math.ceil(fraction * self.entries)
+        self._values = Singles(self.count)
         self._position_type = np.min_scalar_type(self.entries - 1)
-        self.size = self._values.size + self._count * self._position_type.itemsize
+        self.size = self._values.size + self.count * self._position_type.itemsize
         self.noise = 1.0
         self.step = fraction * (1.55 - 0.55 * fraction)
         self.rounds = 10
 
     def encode(self, rows: Floats) -> Bytes:
-        positions = np.argpartition(abs(rows), -self._count, axis=1)[:, -self._count :]
+        positions = np.argpartition(abs(rows), -self.count, axis=1)[:, -self.count :]
         values = np.take_along_axis(rows, positions, axis=1)
         return join_fields(self._values.encode(values), positions.astype(self._position_type))
 
     def decode(self, payload: Bytes) -> Floats:
         rows = np.zeros((len(payload), self.entries))
-        positions = read_field(payload, self._values.size, self._count, self._position_type)
+        positions = read_field(payload, self._values.size, self.count, self._position_type)
         np.put_along_axis(rows, positions, self._values.decode(payload), axis=1)
         return rows
 
@@ -67,12 +68,12 @@ class LowRank:
 
     def __init__(self, dimension: int, rank: int) -> None:
         self._triangle = triangle_of(dimension)
-        self._rank = min(rank, dimension)
-        self._values = Singles(self._rank)
+        self.rank = min(rank, dimension)
+        self._values = Singles(self.rank)
         self.entries = self._triangle.entries
-        self.size = self._values.size + 4 * self._rank * dimension
+        self.size = self._values.size + 4 * self.rank * dimension
         self.noise = 1.0
-        self.step = min(1.0, 1.25 * self._rank / dimension)
+        self.step = min(1.0, 1.25 * self.rank / dimension)
         self.rounds = 3
 
     def encode(self, rows: Floats) -> Bytes:
@@ -81,9 +82,9 @@ class LowRank:
         return join_fields(self._values.encode(np.array(values)), flat)
 
     def decode(self, payload: Bytes) -> Floats:
-        count = self._rank * self._triangle.dimension
+        count = self.rank * self._triangle.dimension
         flat = read_field(payload, self._values.size, count, np.float32)
-        bases = flat.astype(np.float64).reshape(len(payload), self._rank, -1)
+        bases = flat.astype(np.float64).reshape(len(payload), self.rank, -1)
         pairs = zip(self._values.decode(payload), bases, strict=True)
         return np.array(
             [self._triangle.pack((basis.T * values) @ basis) for values, basis in pairs]
@@ -98,15 +99,15 @@ class LowRank:
         dimension = self._triangle.dimension
         largest = abs(packed).max()
         if dimension == 1 or not 0 < largest < np.inf:
-            return np.full(self._rank, packed[0]), np.eye(self._rank, dimension)
+            return np.full(self.rank, packed[0]), np.eye(self.rank, dimension)
         lower = self._triangle.lower(packed / largest)
         reflectors, diagonal, subdiagonal, tau, _ = lapack.dsytrd(lower, lower=1, overwrite_a=1)
 
         # All eigenvalues without their vectors are cheap, and tell how many to take at each end.
         spectrum = lapack.dsterf(diagonal, subdiagonal)[0]
-        dominant = spectrum[np.argsort(abs(spectrum))[-self._rank :]]
+        dominant = spectrum[np.argsort(abs(spectrum))[-self.rank :]]
         negatives = int((dominant < 0).sum())
-        ranges = [(0, negatives - 1), (dimension - self._rank + negatives, dimension - 1)]
+        ranges = [(0, negatives - 1), (dimension - self.rank + negatives, dimension - 1)]
         found = [
             eigh_tridiagonal(
                 diagonal, subdiagonal, select="i", select_range=(first, last), check_finite=False
@@ -128,11 +129,11 @@ class Quantize:
     A message holds u in double precision, and then round(entry / u) + M in `bits` bits each.
     """
 
-    def __init__(self, dimension: int, bits: int) -> None:
-        self._bits = bits
+    def __init__(self, entries: int, bits: int) -> None:
+        self.bits = bits
         self._largest_integer = 2 ** (bits - 1) - 1
         self._dtype = np.dtype("<u1" if bits <= 8 else "<u2")
-        self.entries = triangle_of(dimension).entries
+        self.entries = entries
         self.size = 8 + math.ceil(self.entries * bits / 8)
         self.noise = 0.5 / self._largest_integer
         self.step = min(1.0, self._largest_integer / 15)
@@ -142,19 +143,19 @@ class Quantize:
         unit = abs(rows).max(axis=1, keepdims=True) / self._largest_integer
         # The unit of a zero matrix is zero, and must not divide.
         levels = (np.rint(rows / unit.clip(1e-300)) + self._largest_integer).astype(self._dtype)
-        if self._bits % 8:
+        if self.bits % 8:
             # Only the low bits of each level are sent, without gaps between them.
             level_bytes = levels[..., None].view(np.uint8)
-            bits = np.unpackbits(level_bytes, axis=-1, count=self._bits, bitorder="little")
+            bits = np.unpackbits(level_bytes, axis=-1, count=self.bits, bitorder="little")
             levels = np.packbits(bits.reshape(len(rows), -1), axis=1)
         return join_fields(unit, levels)
 
     def decode(self, payload: Bytes) -> Floats:
         unit = read_field(payload, 0, 1, np.float64)
         body = payload[:, 8:]
-        if self._bits % 8:
-            bits = np.unpackbits(body, axis=1, count=self.entries * self._bits)
-            by_level = bits.reshape(len(payload), -1, self._bits)
+        if self.bits % 8:
+            bits = np.unpackbits(body, axis=1, count=self.entries * self.bits)
+            by_level = bits.reshape(len(payload), -1, self.bits)
             body = np.packbits(by_level, axis=-1, bitorder="little")
         levels = read_field(body.reshape(len(payload), -1), 0, self.entries, self._dtype)
         return (levels - float(self._largest_integer)) * unit
@@ -178,7 +179,7 @@ def compressor_named(spec: str, dimension: int) -> Compressor | None:
     elif name == "quantize":
         bits = _parameter(text, default=8)
         if 2 <= bits <= 16 and bits.is_integer():
-            return Quantize(dimension, int(bits))
+            return Quantize(triangle_of(dimension).entries, int(bits))
         expected = "2 to 16 bits"
     else:
         raise unknown_name("`compress`", spec, ["none", "topk", "lowrank", "quantize"])

@@ -38,6 +38,7 @@ def test_every_method_resumes_bit_for_bit(tmp_path, method):
         {"compress": "lowrank:2", "options": {"lazy": 2}},
         {"mixing": "chebyshev", "monitor_every": 7},
         {"mixing": "tree"},
+        {"method": "auto", "compress": "topk:0.3", "mixing": "chebyshev"},
     ],
     ids=str,
 )
