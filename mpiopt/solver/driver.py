@@ -13,7 +13,6 @@ from mpiopt.solver.request import Request
 from mpiopt.solver.result import Result, Status
 from mpiopt.solver.resume import check_same_run
 from mpiopt.solver.storage.checkpoint import Header, read_header
-from mpiopt.solver.storage.output import Output
 from mpiopt.solver.topology import Topology
 from mpiopt.system.threads import limited_threads
 
@@ -39,6 +38,8 @@ def run_request(
 
         output = None
         if request.output is not None and world.rank == 0:
+            from mpiopt.solver.storage.output import Output
+
             output = Output(request.output, request.resume or request.overwrite)
             stack.callback(output.release)
             # Loading h5py from a busy file system must not delay the write before a time limit.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,9 +25,11 @@ from mpiopt.solver.schedule import POLL_EVERY, Flags, Schedule
 from mpiopt.solver.snapshots import Measured, Snapshot, Snapshots
 from mpiopt.solver.stopping import Retry, Scale
 from mpiopt.solver.storage import checkpoint
-from mpiopt.solver.storage.output import Output
 from mpiopt.solver.tracked_monitor import TrackedMonitor
 from mpiopt.system.interruption import Calls
+
+if TYPE_CHECKING:
+    from mpiopt.solver.storage.output import Output
 
 _log = logging.getLogger("mpiopt")
 
@@ -75,7 +77,7 @@ class Loop:
     """Runs a plan from its start, or from the checkpoint with the header `earlier`. Collective."""
 
     def __init__(
-        self, plan: Plan, output: Output | None, hooks: Hooks, earlier: checkpoint.Header | None
+        self, plan: Plan, output: "Output | None", hooks: Hooks, earlier: checkpoint.Header | None
     ) -> None:
         self._plan = plan
         self._output = output

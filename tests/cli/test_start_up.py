@@ -33,6 +33,7 @@ ON_NO_RANK = [
     "mpiopt.network.mixing.gossip",
     "mpiopt.problems.derivatives",
     "mpiopt.problems.synthetic",
+    "mpiopt.solver.storage.output",
     "mpiopt.studies",
 ]
 ON_RANK_0_ALONE = {"mpiopt.network.graphs.families", "scipy.sparse.csgraph"}

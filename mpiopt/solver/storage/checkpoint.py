@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +20,11 @@ from mpiopt.network.transport.network import Network
 from mpiopt.network.transport.world import World
 from mpiopt.solver.history import as_rows
 from mpiopt.solver.result import Result
-from mpiopt.solver.storage.atomic_file import AtomicFile
 from mpiopt.solver.storage.migrations import may_lack, stored_name
-from mpiopt.solver.storage.output import Output
+
+if TYPE_CHECKING:
+    from mpiopt.solver.storage.atomic_file import AtomicFile
+    from mpiopt.solver.storage.output import Output
 
 T = TypeVar("T")
 
@@ -44,7 +46,7 @@ class Header:
     coordinates: Mapping[str, Any] | None = None
 
 
-def save(network: Network, output: Output | None, header: Header, arrays: object) -> None:
+def save(network: Network, output: "Output | None", header: Header, arrays: object) -> None:
     """Replace the output file. `arrays` is nested dataclasses of this rank's rows. Collective."""
     world = network.world
     if mismatch := mismatch_between_ranks(world, arrays):
@@ -136,7 +138,7 @@ def _graph_arrays(graph: Graph | None) -> dict[str, Any]:
 
 
 def _write_piece(
-    new_file: AtomicFile | None, stored: Any, offset: int, piece: NDArray[Any]
+    new_file: "AtomicFile | None", stored: Any, offset: int, piece: NDArray[Any]
 ) -> None:
     assert new_file is not None
     new_file.check()
