@@ -25,6 +25,7 @@ VARIANTS = [
     ("ce-disgrem", {"compress": "lowrank:2"}),
     ("tracked-newton", {"options": {"accuracy": 0.2}, "mixing": "chebyshev"}),
     ("tracked-lbfgs", {"options": {"scaled": False}}),
+    ("tracked-newton", {"options": {"bits": "64"}, "mixing": "chebyshev", "max_iter": 6}),
 ]
 
 

@@ -20,6 +20,8 @@ DATASETS = (
 
 # L-BFGS now learns its diagonal differently, so this run reaches the same answer by another path.
 OTHER_PATH = "tracked-lbfgs.variant7"
+# A tracked method now packs its votes more tightly, so it may send less.
+BYTES = ("edge_bytes", "history/bytes")
 
 
 def written(folder, stage, ranks=None, env=None):
@@ -28,11 +30,24 @@ def written(folder, stage, ranks=None, env=None):
     return folder
 
 
+def is_rounded_anew(result):
+    """Whether it is Newton's method under inexact mixing, whose messages now have fewer digits."""
+    is_newton = result.method == "tracked-newton" and result.settings["options"]["bits"] != "64"
+    return is_newton and result.settings["mixing"] != "tree"
+
+
 def differences(one, other):
-    """Name what differs by even a bit between two result files."""
+    """Name what differs by even a bit between two result files, but for the changes above."""
+    old, new = mpiopt.load(one), mpiopt.load(other)
     with h5py.File(one) as first, h5py.File(other) as second:
         found = [key for key in DATASETS if first[key][()].tobytes() != second[key][()].tobytes()]
-    settings = [mpiopt.load(path).settings["options"] for path in (one, other)]
+        if old.method.startswith("tracked"):
+            fewer = [key for key in BYTES if (second[key][()] <= first[key][()]).all()]
+            found = [key for key in found if key not in fewer]
+    if is_rounded_anew(old):
+        falls = [result.history["objective"][0] - result.objective for result in (old, new)]
+        found = [] if falls[1] == pytest.approx(falls[0], rel=1e-3) else ["objective"]
+    settings = [result.settings["options"] for result in (old, new)]
     return found + [key for key in settings[0] if settings[0][key] != settings[1][key]]
 
 
@@ -46,8 +61,11 @@ def differences_above_rounding(one, other):
     if not old.method.startswith("tracked") or not len(rounding):
         return differences(one, other)
     assert new.x == pytest.approx(old.x, abs=1e-13)
+    if is_rounded_anew(old):
+        return []
     rows = slice(rounding[0])
-    keys = [key.removeprefix("history/") for key in DATASETS if key.startswith("history/")]
+    assert (new.history["bytes"][rows] <= old.history["bytes"][rows]).all()
+    keys = ("iteration", "objective", "consensus", "rounds")
     return [key for key in keys if (old.history[key][rows] != new.history[key][rows]).any()]
 
 
@@ -99,7 +117,7 @@ DATA = "--data machines.csv --agents 4"
         f"{DATA} --loss softmax --intercept --scale maxabs --method vr-lbfgs",
         f"{DATA} --class-weight balanced --weighting agents --method tracked-lbfgs",
         f"{DATA} --l2 0.5 --nonconvex 0.1 --scale standard --method ada-disgrem",
-        "--problem linlog --l2 0.1 --mixing chebyshev",
+        "--problem linlog --l2 0.1 --mixing chebyshev --set bits=64",
         "--problem rosenbrock --mixing gossip",
         "--problem sparse-logistic:2000 --dimension 2000",
         "--problem huber --nonconvex 0.2 --method sonata",
@@ -112,7 +130,12 @@ def test_a_command_gives_what_it_gave(options, first_release, tmp_path):
     old = summary(*words, "--output", "old.h5", env=first_release, **how)
     new = summary(*words, "--output", "new.h5", **how)
     assert differences(tmp_path / "old.h5", tmp_path / "new.h5") == []
-    for key in old.keys() - {"seconds", "monitor_bytes"}:
+    changed = {"seconds", "monitor_bytes"}
+    if old["method"].startswith("tracked"):
+        changed.add("bytes")
+    if is_rounded_anew(mpiopt.load(tmp_path / "old.h5")):
+        changed |= {"x", "objective", "gradient_norm", "consensus", "error"}
+    for key in old.keys() - changed:
         assert json.dumps(new[key]) == json.dumps(old[key]), key
     before, after = (mpiopt.load(tmp_path / name).settings for name in ("old.h5", "new.h5"))
     assert before.items() <= after.items()

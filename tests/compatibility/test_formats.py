@@ -57,6 +57,10 @@ def test_a_fixture_resumes_to_where_its_own_release_got(path, tmp_path):
     write_data(tmp_path)
     options = [*recorded["options"], "--output", "run.h5", "--resume"]
     found = summary(*options, "--max-iter", expected["iterations"], cwd=tmp_path, code=None)
+    if found["method"].startswith("tracked"):
+        # The votes of each further iteration now take 12 bytes less on each edge of the tree.
+        iterations = expected["iterations"] - mpiopt.load(path).iterations
+        expected["bytes"] -= 12 * iterations * (found["agents"] - 1)
     for key in ("status", "iterations", "bytes", "rounds"):
         assert found[key] == expected[key]
     # Other hardware rounds differently, and a compressor amplifies that.

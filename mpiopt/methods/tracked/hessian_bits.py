@@ -6,8 +6,11 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mpiopt.arrays import Floats
 from mpiopt.curvature.newton import cholesky
+from mpiopt.triangles import triangle_of
 
 if TYPE_CHECKING:
     from mpiopt.network.mixing.mixers import Mixer
@@ -34,23 +37,36 @@ class HessianRounding:
         return max(1.4 * gain * root * 2.0**-bits, 1e-14 * root)
 
     def fewest_bits(self, hessian: Floats, sent_bits: int, step_curvature: float) -> int:
-        """Return the fewest bits whose rounding is small beside the least eigenvalue.
+        """Return the fewest bits whose rounding is small beside every eigenvalue.
 
         `hessian` is equilibrated, and came with `sent_bits`. A Cholesky factor of H − εI proves
-        that eigenvalue above ε. `step_curvature` is the model's along the last step.
+        them all above ε. `step_curvature` is the model's along the last step.
         """
 
         def resolution(bits: int) -> float:
             return MARGIN * self.floor(bits)
 
-        # Eight bits would be too coarse for the short polynomials, and so save nothing.
-        for bits in (8, 16) if self.mixer.exact else (16,):
+        # Under inexact mixing, eight bits set the roots' models too far apart to save anything.
+        choices = (8, 12, 16) if self.mixer.exact else (12, 16)
+        for bits in choices:
             if cholesky(hessian, self.dimension, -resolution(bits)) is not None:
                 return bits
         # Clearly negative curvature is no sign that more digits would help.
         if cholesky(hessian, self.dimension, resolution(min(sent_bits, 16))) is None:
-            return 16
+            least = self._least_magnitude(hessian)
+            return next((bits for bits in choices if least > resolution(bits)), 16)
         # Nor is a singular Hessian, unless the steps run along its flat directions.
         if sent_bits == 64 or step_curvature < NEAR_FLOOR * resolution(32):
             return 64
         return 32
+
+    def _least_magnitude(self, hessian: Floats) -> float:
+        """Return the least |λ| of an indefinite `hessian`, relative to its largest entry.
+
+        That entry sets the rounding, and may be far above the unit diagonal.
+        """
+        largest = abs(hessian).max(initial=1.0)
+        if not np.isfinite(largest):
+            return 0.0
+        eigenvalues = np.linalg.eigvalsh(triangle_of(self.dimension).lower(hessian))
+        return float(abs(eigenvalues).min() / largest)

@@ -24,6 +24,8 @@ FROM_ZERO = 2.0
 
 _LOOSER = 5.0  # The roots' proposals differ far less than their trackers, so need less mixing.
 _TIGHTEST = 1e-12  # Rounding keeps the mixing polynomials from doing better.
+# The fields of a `RoundPlan`, of which four are small whole numbers.
+_VOTES = Joined([Plain(3, np.uint8), Plain(2, np.float32), Plain(1, np.uint8)])
 
 
 @dataclass(frozen=True)
@@ -111,15 +113,22 @@ def sum_to_roots(
     # A tracker that starts again holds whole gradients, far larger than the mean that is wanted.
     tracker_codec = Plain(dimension) if plan.restarts else _vector_codec(dimension, plan)
     parts = [(tracker, tracker_codec), (change[:, None], Plain(1))]
-    if curvature is not None:
-        parts.append(curvature)
-    sums = mixer.sum(
-        np.concatenate([values for values, _ in parts], axis=1),
-        Joined([codec for _, codec in parts]),
-        plan.mixing_accuracy(accuracy),
-    )
+    tight = plan.mixing_accuracy(accuracy)
+    if curvature is None:
+        sums = _sum_together(mixer, parts, tight)
+    elif mixer.exact or tight == accuracy:
+        sums = _sum_together(mixer, [*parts, curvature], tight)
+    else:
+        # The curvature is most of the message, and gains nothing from the further rounds.
+        sums = np.hstack([_sum_together(mixer, parts, tight), mixer.sum(*curvature, accuracy)])
     means = mixer.share * sums[mixer.roots, dimension:]
     return sums[:, :dimension].copy(), means[:, 0], means[:, 1:]
+
+
+def _sum_together(mixer: Mixer, parts: list[tuple[Floats, Codec]], accuracy: float) -> Floats:
+    """Sum several arrays (a, any) as one message, and return them side by side. Collective."""
+    values = np.concatenate([values for values, _ in parts], axis=1)
+    return mixer.sum(values, Joined([codec for _, codec in parts]), accuracy)
 
 
 def agree_on_trial(
@@ -131,11 +140,11 @@ def agree_on_trial(
     accuracy = min(0.5, _LOOSER * accuracy)
     if mixer.exact:
         # The agents share x to the bit, so only the step travels, and it may be rounded.
-        agreed, steps = mixer.broadcast(header, steps, codec, accuracy)
+        agreed, steps = mixer.broadcast(header, steps, codec, accuracy, _VOTES)
         point = x + steps
     else:
         # Averaging the points, and not the steps, also removes the agents' disagreement in x.
-        agreed, point = mixer.broadcast(header, x + steps, codec, accuracy)
+        agreed, point = mixer.broadcast(header, x + steps, codec, accuracy, _VOTES)
     return point, RoundPlan(*agreed.T.copy())
 
 

@@ -94,8 +94,30 @@ class Singles:
         return np.ldexp(singles.astype(np.float64), exponent)
 
 
+class _TwelveBits:
+    """Integers below 2¹¹ in size: the upper eight bits of each, then the lower four in pairs."""
+
+    noise = 0.0
+
+    def __init__(self, entries: int) -> None:
+        self.entries = entries
+        self.size = entries + (entries + 1) // 2
+
+    def encode(self, rows: Floats) -> Bytes:
+        integers = rows.astype(np.int16)
+        lower = np.pad(integers & 15, ((0, 0), (0, self.entries % 2))).astype(np.uint8)
+        return join_fields((integers >> 4).astype(np.int8), lower[:, ::2] << 4 | lower[:, 1::2])
+
+    def decode(self, payload: Bytes) -> Floats:
+        rows = 16.0 * read_field(payload, 0, self.entries, np.int8)
+        pairs = payload[:, self.entries : self.size]
+        rows[:, ::2] += pairs >> 4
+        rows[:, 1::2] += pairs[:, : self.entries // 2] & 15
+        return rows
+
+
 class ScaledTriangle:
-    """A packed symmetric matrix H as integers of 8, 16 or 32 `bits`, after diagonal scaling.
+    """A packed symmetric matrix H as integers of 8, 12, 16 or 32 `bits`, after diagonal scaling.
 
     With M the largest such integer, entry (j, k) is sent as
 
@@ -107,10 +129,12 @@ class ScaledTriangle:
 
     def __init__(self, dimension: int, bits: int) -> None:
         self._triangle = triangle_of(dimension)
-        self._dtype = np.dtype(f"int{bits}")
         self._largest_integer = 2.0 ** (bits - 1) - 1
         self.entries = self._triangle.entries
-        self.size = 2 * dimension + self.entries * self._dtype.itemsize
+        self._integers = (
+            _TwelveBits(self.entries) if bits == 12 else Plain(self.entries, f"int{bits}")
+        )
+        self.size = 2 * dimension + self._integers.size
         self.noise = 0.5 / self._largest_integer
 
     def encode(self, rows: Floats) -> Bytes:
@@ -120,12 +144,12 @@ class ScaledTriangle:
         for row in np.flatnonzero(abs(scaled).max(axis=1) > self._largest_integer):
             log_scales[row] = _log_scales(self._equilibrating_scales(rows[row]))
             scaled[row] = rows[row] / self._units(log_scales[row, None])[0]
-        return join_fields(log_scales, np.rint(scaled, out=scaled).astype(self._dtype))
+        return join_fields(log_scales, self._integers.encode(np.rint(scaled, out=scaled)))
 
     def decode(self, payload: Bytes) -> Floats:
         dimension = self._triangle.dimension
         rows = self._units(read_field(payload, 0, dimension, np.int16))
-        rows *= read_field(payload, 2 * dimension, self.entries, self._dtype)
+        rows *= self._integers.decode(payload[:, 2 * dimension :])
         return rows
 
     def _units(self, log_scales: NDArray[np.int16]) -> Floats:

@@ -1,6 +1,7 @@
 """Mixers that apply a polynomial in W, by repeated exchanges with all neighbours."""
 
 from collections.abc import Callable
+from itertools import count
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from mpiopt.network.transport.network import Network
 # of degree one, which is gossip again, and a tighter one would be lost in rounding.
 _LOOSEST_ACCURACY = 0.2
 _TIGHTEST_ACCURACY = 1e-13
+# Up to this rounding, a sum takes the polynomial that `noise_gain` speaks of. A steadier one would
+# cost more in rounds than the shorter entries save.
+_COARSE_NOISE = 2.0**-11
 
 
 class Gossip(Mixer):
@@ -51,31 +55,51 @@ class Gossip(Mixer):
         def exchange(rows: Floats) -> Floats:
             return codec.decode(self.network.exchange(codec.encode(rows)))
 
-        return self._apply(self._polynomial(accuracy, codec.noise), values, exchange)
+        noise = codec.noise
+        if USUAL_NOISE < noise < _COARSE_NOISE:
+            noise = USUAL_NOISE
+        return self._apply(self._polynomial(accuracy, noise), values, exchange)
 
     def noise_gain(self, accuracy: float) -> float:
         return self._polynomial(accuracy, USUAL_NOISE).noise_gain
 
     def broadcast(
-        self, header: Floats, rows: Floats, codec: Codec, accuracy: float
+        self,
+        header: Floats,
+        rows: Floats,
+        codec: Codec,
+        accuracy: float,
+        header_codec: Codec | None = None,
     ) -> tuple[Floats, Floats]:
         network = self.network
         # The header needs `diameter` rounds to reach everyone, so the rows may as well use them.
         # The search ends, because a shorter polynomial cannot link the farthest agents at all.
-        polynomial = self._polynomial(accuracy)
+        polynomial = self._polynomial(accuracy, codec.noise)
         while len(polynomial.rounds) < network.layout.diameter:
             accuracy /= 2
-            polynomial = self._polynomial(accuracy)
+            polynomial = self._polynomial(accuracy, codec.noise)
 
         width = rows.shape[1]
-        message_codec = Joined([Plain(width), Plain(header.shape[1], np.float32)])
+        header_codec = header_codec or Plain(header.shape[1], np.float32)
+        round_numbers = count()
+        known = np.empty(0)
 
         def exchange(values: Floats) -> Floats:
-            nonlocal header
-            payload = message_codec.encode(np.column_stack([values, header]))
-            pool = message_codec.decode(network.exchange(payload))
-            header = network.neighbourhood_maximum(pool[:, width:])
-            return pool[:, :width]
+            nonlocal header, known
+            number = next(round_numbers)
+            # The rows may dwarf their disagreement, so they first travel exactly. After that the
+            # codec rounds only their changes, which are as small as the disagreement.
+            is_whole = number == 0 or codec.noise == 0
+            rows_codec = Plain(width) if is_whole else codec
+            sent = values if is_whole else values - known[network.own]
+            if number < max(network.layout.diameter, 1):
+                rows_codec = Joined([rows_codec, header_codec])
+                sent = np.column_stack([sent, header])
+            pool = rows_codec.decode(network.exchange(rows_codec.encode(sent)))
+            if pool.shape[1] > width:
+                header = network.neighbourhood_maximum(pool[:, width:])
+            known = pool[:, :width] if is_whole else known + pool[:, :width]
+            return known
 
         rows = self._apply(polynomial, rows, exchange)
         return header, rows

@@ -68,13 +68,19 @@ class Mixer(ABC):
 
     @abstractmethod
     def broadcast(
-        self, header: Floats, rows: Floats, codec: Codec, accuracy: float
+        self,
+        header: Floats,
+        rows: Floats,
+        codec: Codec,
+        accuracy: float,
+        header_codec: Codec | None = None,
     ) -> tuple[Floats, Floats]:
         """Give every agent the maximum of the roots' `header`, and the mean of their `rows`.
 
         The arguments have shapes (r, h) and (r, n), and the results (a, h) and (a, n). The header
-        arrives in single precision, the same to the bit everywhere. The disagreement of the rows
-        shrinks by the factor `accuracy`, and `codec` may be used for them.
+        arrives the same to the bit everywhere, in single precision unless it has a `header_codec`.
+        The disagreement of the rows shrinks by the factor `accuracy`, and `codec` may be used for
+        them or for their changes.
         """
 
 

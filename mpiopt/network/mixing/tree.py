@@ -121,10 +121,15 @@ class TreeMixer(Mixer):
         return 1.0
 
     def broadcast(
-        self, header: Floats, rows: Floats, codec: Codec, accuracy: float
+        self,
+        header: Floats,
+        rows: Floats,
+        codec: Codec,
+        accuracy: float,
+        header_codec: Codec | None = None,
     ) -> tuple[Floats, Floats]:
         width = header.shape[1]
-        message_codec = Joined([Plain(width, np.float32), codec])
+        message_codec = Joined([header_codec or Plain(width, np.float32), codec])
         message = self._down(np.column_stack([header, rows]), message_codec)
         return message[:, :width], message[:, width:]
 

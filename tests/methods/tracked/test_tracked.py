@@ -24,16 +24,23 @@ def solved(objectives, x0, **how):
     return result
 
 
-@pytest.mark.parametrize(("mixing", "savings"), [("tree", (500, 40)), ("chebyshev", (30, 12))])
-def test_it_sends_a_small_fraction_of_tuned_disgrems_traffic(mixing, savings):
-    ratios = np.array(
-        [
-            traffic.authors(problem, "disgrem") / traffic.medians(problem, mixing=mixing)
-            for problem in load_problems(shared("reference/disgrem.h5")).values()
-        ]
-    )
-    assert ratios.all(), "a problem was lost"
-    assert geometric_mean(ratios[:, 0]) >= savings[0] and geometric_mean(ratios[:, 1]) >= savings[1]
+@pytest.mark.parametrize(
+    ("mixing", "least_savings"),
+    [
+        ("tree", {"total_bytes": 1450, "whole_bytes": 1200, "rounds": 60}),
+        ("chebyshev", {"total_bytes": 68, "whole_bytes": 60, "rounds": 27}),
+    ],
+)
+def test_it_sends_a_small_fraction_of_tuned_disgrems_traffic(mixing, least_savings):
+    """Both counts of bytes include the monitor's."""
+    problems = load_problems(shared("reference/disgrem.h5")).values()
+    ours = [traffic.medians(problem, mixing=mixing) for problem in problems]
+    theirs = [traffic.authors(problem, "disgrem") for problem in problems]
+    assert np.isfinite(ours).all(), "a problem was lost"
+    savings = traffic.Costs(*np.transpose(np.divide(theirs, ours)))
+    for cost, least in least_savings.items():
+        assert geometric_mean(getattr(savings, cost)) >= least, cost
+    assert geometric_mean(costs.monitor_share for costs in ours) <= 0.3
 
 
 @pytest.mark.parametrize("partition", ["shuffle", "by-label"])

@@ -15,11 +15,12 @@ def test_singles_keep_their_digits_at_any_magnitude(seed, exponent):
     np.testing.assert_allclose(back, rows, rtol=2.0**-24)
 
 
-@given(seeds, dimensions, st.sampled_from([8, 16, 32]))
+@given(seeds, dimensions, st.sampled_from([8, 12, 16, 32]))
 def test_a_hessians_rounding_follows_the_units_of_its_unknowns(seed, dimension, bits):
     units = 10 ** np.random.default_rng(seed).uniform(-30, 30, dimension)
     root = symmetric(seed, dimension) * units
     hessian, codec = root.T @ root, ScaledTriangle(dimension, bits)
+    assert codec.size == 2 * dimension + np.ceil(codec.entries * bits / 8)
     scale = np.sqrt(np.outer(hessian.diagonal(), hessian.diagonal()))
     assert (abs(through(codec, hessian) - hessian) <= 1.05 * codec.noise * scale).all()
 

@@ -102,6 +102,20 @@ def test_a_broadcast_brings_everyone_the_roots_mean(graph, name):
     assert np.linalg.norm(received - rows.mean(axis=0)) <= 1e-3 * disagreement(rows) + 1e-11
 
 
+@given(graphs, st.sampled_from(["gossip", "chebyshev"]))
+def test_a_rounded_broadcast_is_as_exact_as_the_rows_agree_and_sends_less(graph, name):
+    rows = 1e3 + 1e-6 * draws(graph, 20)
+    header = np.arange(graph.agents, dtype=float)[:, None]
+    sent = []
+    for codec in (Plain(20), Singles(20)):
+        with mixing(name, graph) as mixer:
+            agreed, received = mixer.broadcast(header, rows, codec, 1e-3, Plain(1, np.uint8))
+        assert (agreed == graph.agents - 1).all()
+        assert np.linalg.norm(received - rows.mean(axis=0)) <= 1e-3 * disagreement(rows) + 1e-10
+        sent.append(mixer.network.ledger.edge_bytes.sum())
+    assert sent[1] < 0.8 * sent[0] or mixer.network.ledger.rounds == 1
+
+
 def test_an_unknown_mixer_gets_the_nearest():
     with pytest.raises(InputError, match="unknown `mixing` 'tre'; did you mean 'tree'"):
         mixer_class("tre")
