@@ -1,6 +1,8 @@
 """Array types, row-wise products and seeded draws that every layer shares."""
 
 import zlib
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,3 +36,8 @@ def generator(seed: int, purpose: str, agent: int = 0, iteration: int = 0) -> np
     # Python's own hash of a string differs from one process to the next.
     purpose_number = zlib.crc32(purpose.encode())
     return np.random.default_rng([seed, purpose_number, agent, iteration])
+
+
+def consecutive_slices(lengths: Sequence[int]) -> list[slice]:
+    """Return slices of these `lengths`, each of which starts where the last one stops."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]

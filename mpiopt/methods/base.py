@@ -17,6 +17,7 @@ from mpiopt.arrays import Floats, Ints, generator
 from mpiopt.triangles import triangle_of
 
 if TYPE_CHECKING:  # Methods can be defined and listed where there is no MPI library.
+    from mpiopt.methods.supports import SupportedModel
     from mpiopt.network.mixing.compression import Compressor
     from mpiopt.network.mixing.mixers import Mixer
     from mpiopt.network.transport.network import Network
@@ -52,6 +53,7 @@ class Context:
     offers: frozenset[str]  # The optional members that every agent's objective has.
     seed: int
     common_start: bool = True  # Whether all agents start from the same point.
+    supports: SupportedModel | None = None  # Set only for the method that works on them.
     # A tracked method calls this with the agents' values and gradients at each trial point, right
     # after it has summed them. The monitor listens, and tells the method nothing. Collective.
     show_trial: Callable[[Floats, Floats], None] = lambda values, gradients: None

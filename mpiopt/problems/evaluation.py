@@ -310,6 +310,13 @@ class ObjectiveBlock:
             self.agents[row].blame_nan("sample gradient", x)
         return gradients
 
+    def count_evaluation(self, with_diagonal: bool) -> None:
+        """Count a value and a gradient for each agent, which were computed in some other way."""
+        self._count(_FUNCTION, None)
+        self._count(_GRADIENT, None)
+        if with_diagonal:
+            self._count(_HESSIAN, None)
+
     def _count(self, column: int, where: Bools | None) -> None:
         calls = 1 if where is None else where
         self.counts[:, column] += calls

@@ -56,6 +56,15 @@ class Problem:
     is_convex: bool = False
     has_minimiser: bool = False
 
+    @property
+    def is_ridge_fit(self) -> bool:
+        """Whether the f_i are linear models, and a penalty makes F strongly convex in them."""
+        if self.penalty is None or not (self.is_convex and self.has_minimiser):
+            return False
+        from mpiopt.problems.glm.terms import LinearTerm
+
+        return self.identity.get("l2", 0) > 0 and isinstance(self.data_terms[0], LinearTerm)
+
     @cached_property
     def objectives(self) -> Sequence[Any]:
         """Each agent's f_i + r, which is what a method for smooth problems minimises."""

@@ -219,7 +219,7 @@ class Assessor:
         found = ending.measurement
         if coordinates is None or not math.isfinite(found.objective):
             return ending
-        objective = self._monitor.value(self._monitor.local(coordinates.rounded(found.mean)))
+        objective = self._monitor.value(coordinates.rounded(found.mean))
         ending = replace(ending, measurement=replace(found, objective=objective))
         if ending.status != Status.CONVERGED:
             return ending

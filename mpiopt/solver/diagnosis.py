@@ -49,7 +49,8 @@ def examiner_for(plan: Plan) -> Examiner:
         is_convex=problem.is_convex,
         has_minimiser=problem.has_minimiser,
         ridge=_ridge(plan),
-        prefers_iterating=needs_conjugate_gradients or isinstance(plan.method, TrackedMethod),
+        prefers_iterating=needs_conjugate_gradients
+        or isinstance(plan.choice.method, TrackedMethod),
     )
 
 

@@ -94,7 +94,9 @@ class Loop:
         starts = plan.starts
         if earlier:
             start = earlier.monitor["start"]
-            starts = np.tile(start, (len(starts), 1))
+            starts = np.broadcast_to(start, starts.shape)
+        if plan.context.supports is None:
+            starts = np.array(starts, order="C")
         self._monitor = _monitor_class(plan)(plan, start, lambda: self._schedule.seconds)
         self._iteration = 0
 
@@ -402,6 +404,10 @@ class Loop:
 
 
 def _monitor_class(plan: Plan) -> type[Monitor]:
+    if plan.context.supports is not None:
+        from mpiopt.solver.support_monitor import SupportMonitor
+
+        return SupportMonitor
     if isinstance(plan.method, TrackedMethod) and plan.context.mixer.exact:
         return TrackedMonitor
     return Monitor

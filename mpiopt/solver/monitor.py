@@ -164,15 +164,13 @@ class Monitor:
         """
 
         def task(function: Function) -> Floats:
-            assert found.point is not None
-            rng = generator(self._context.seed, "noise", iteration=occasion.iteration)
-            return examiner.examine(function, found.point, occasion, rng).as_row()
+            return self._examined(examiner, function, found, occasion)
 
         row = Probe(self.sweeps, self._objectives, found.mean, scale.curvature, must_stop).run(task)
         return None if row is None else Finding.from_row(row)
 
     def value(self, x: Floats) -> float:
-        """Return F at x, in the method's coordinates."""
+        """Return F at the whole x (d,), in the method's coordinates."""
         values = self._objectives.values(self._for_each_agent(x), trial=True)
         return float(self.sweeps.down(self.sweeps.mean(values[:, None])).item())
 
@@ -180,6 +178,14 @@ class Monitor:
         """Return the maximum of all ranks' `flags`, without a measurement."""
         rows = self._for_each_agent(flags.as_row())
         return Flags.from_row(self.sweeps.down(self.sweeps.up(rows, np.maximum)))
+
+    def _examined(
+        self, examiner: Examiner, function: Function, found: Measurement, occasion: Occasion
+    ) -> Floats:
+        """Return the root's finding, as a row."""
+        assert found.point is not None
+        rng = generator(self._context.seed, "noise", iteration=occasion.iteration)
+        return examiner.examine(function, found.point, occasion, rng).as_row()
 
     def _for_each_agent(self, row: Floats) -> Floats:
         return np.broadcast_to(row, (len(self._network.owned), len(row)))

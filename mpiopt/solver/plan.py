@@ -3,7 +3,7 @@
 import json
 import logging
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mpiopt.errors import InputError, ObjectiveError
 from mpiopt.methods.base import AnyMethod, Context
 from mpiopt.methods.records import record_of
 from mpiopt.methods.settings import setting_values
+from mpiopt.methods.tracked.lbfgs import TrackedLBFGS
 from mpiopt.methods.tracked.trust_region import TrackedMethod
 from mpiopt.methods.user import CheckedMethod, is_built_in
 from mpiopt.network.mixing.compression import compressor_named
@@ -39,7 +40,13 @@ from mpiopt.solver.request import Request
 from mpiopt.solver.storage.checkpoint import Header
 from mpiopt.solver.topology import Topology, digest, require_same
 
+if TYPE_CHECKING:
+    from mpiopt.methods.supports import SupportedModel
+
 _log = logging.getLogger("mpiopt")
+
+# Below this dimension, finding the supports would cost about what they save.
+_SUPPORTS_FROM = 200
 
 
 @dataclass(frozen=True)
@@ -49,12 +56,13 @@ class Plan:
     Attributes
     ----------
     method
-        What the loop calls: the choice's method, inside checks if it is the user's own.
+        What the loop calls: the choice's method, inside checks if it is the user's own, or its
+        form for supports.
     coordinates
         The map from the method's unknowns to the user's, or None if they are the same.
     start, starts
         The mean of all agents' starts, of shape (d,), and the local agents' own, of shape (a, d),
-        in the method's coordinates.
+        in the method's coordinates. The second is a read-only view.
     spreads
         The standard deviation of each column of a linear model that may have no minimiser.
     settings
@@ -110,13 +118,13 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     require_same(world, {"x0": digest(x0), "method": _method_in_brief(choice)})
     start = x0 if x0.ndim == 1 else x0.mean(axis=0)
     dimension = len(start)
-    starts = np.array(np.broadcast_to(x0, (network.agents, dimension))[_rows(network)], order="C")
+    starts = np.broadcast_to(x0, (network.agents, dimension))[_rows(network)]
     objectives = _objectives(problem, network, dimension)
     if request.check_derivatives:
         from mpiopt.problems.derivatives import check_derivatives
 
         for agent, objective, x in zip(network.owned, problem.objectives, starts, strict=True):
-            check_derivatives(objective, agent, x, request.seed)
+            check_derivatives(objective, agent, x.copy(), request.seed)
 
     local_offers = frozenset.intersection(*(agent.offers for agent in objectives.agents))
     offers = frozenset.intersection(*world.allgather(local_offers))
@@ -128,7 +136,15 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     if coordinates is not None:
         objectives = _objectives(problem, network, dimension)
         start = coordinates.from_user(start)
-        starts = np.array([coordinates.from_user(x) if x0.ndim == 2 else start for x in starts])
+        moved = [coordinates.from_user(x) for x in starts] if x0.ndim == 2 else [start]
+        starts = np.broadcast_to(moved, starts.shape)
+
+    method = choice.method if is_built_in(choice.method) else CheckedMethod(choice.method)
+    supports = None
+    # A run keeps the layout that its checkpoint has.
+    may_use_supports = earlier.get("supports", False) if resumed else x0.ndim == 1
+    if may_use_supports and suits_supports(choice, problem):
+        method, supports = _on_supports(choice, problem, network)
     context = Context(
         objectives=objectives,
         network=network,
@@ -137,9 +153,9 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         offers=offers,
         seed=request.seed,
         common_start=x0.ndim == 1,
+        supports=supports,
     )
 
-    method = choice.method if is_built_in(choice.method) else CheckedMethod(choice.method)
     max_iter = method.traits.max_iter if request.max_iter is None else request.max_iter
     monitor_every = request.monitor_every or method.traits.monitor_every
     settings = {
@@ -148,6 +164,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         "options": setting_values(choice.method),
         "mixing": choice.mixing,
         "compress": choice.compress,
+        "supports": supports is not None,
         "agents": network.agents,
         **topology.description,
         "dimension": dimension,
@@ -249,6 +266,26 @@ def _conditioned(
     if not is_tracked or columns.is_identity:
         return problem, None
     return in_coordinates(problem, columns)
+
+
+def suits_supports(choice: Choice, problem: Problem) -> bool:
+    """Whether `WideLBFGS` can stand in for the chosen method."""
+    method = choice.method
+    if not (type(method) is TrackedLBFGS and method.scaled and choice.compress == "none"):
+        return False
+    return choice.mixing == "tree" and problem.is_ridge_fit and len(problem.x0) >= _SUPPORTS_FROM
+
+
+def _on_supports(
+    choice: Choice, problem: Problem, network: Network
+) -> tuple[AnyMethod, "SupportedModel"]:
+    # A narrow problem should not wait for these imports.
+    from mpiopt.methods.supports import SupportedModel
+    from mpiopt.methods.tracked.wide import WideLBFGS
+
+    assert isinstance(choice.method, TrackedLBFGS) and problem.penalty is not None
+    supports = SupportedModel(network, problem.data_terms, problem.penalty, len(problem.x0))
+    return WideLBFGS(choice.method), supports
 
 
 def _rows(network: Network) -> slice:

@@ -1,6 +1,6 @@
 """Making sure that a checkpoint belongs to the run that wants to continue it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +27,12 @@ def fingerprint(plan: Plan, x: Floats) -> Floats:
     A function cannot be compared, but this tells whether it is still the same one. A checkpoint
     holds it for the start and for the result, in an array of shape (a, 2, 2).
     """
-    pairs = (agent.value_and_gradient(x) for agent in plan.context.objectives.agents)
+    pairs: Iterable[tuple[float, Floats]]
+    if supports := plan.context.supports:
+        losses = supports.at(supports.tree.local(x))
+        pairs = zip(losses.values, supports.terms.gradients(losses), strict=True)
+    else:
+        pairs = (agent.value_and_gradient(x) for agent in plan.context.objectives.agents)
     return np.array([(value, norm(gradient)) for value, gradient in pairs])
 
 

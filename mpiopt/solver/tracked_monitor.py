@@ -21,7 +21,7 @@ _FLAGS = 3  # All fields of `Flags` but its seconds.
 
 
 class _Shortened:
-    """The upper half of each double, rounded: six digits, and a range that float32 does not have."""
+    """The upper half of each double, rounded: six digits, and far more range than float32."""
 
     noise = 2.0**-21
 
@@ -81,7 +81,9 @@ class TrackedMonitor(Monitor):
         self._trial_means = self.sweeps.mean(terms, self._terms_codec)
 
     def estimate(self, state: Any, scale: Scale, flags: Flags) -> Measurement:
-        means = self._means_at_iterate(state, scale, flags)
+        if self._trial_means is None or state.plan.rejects:
+            self.observe(state.value, state.gradient, scale, flags)
+        means = self._take_trial_means()
         point = None
         for root, mean in zip(self.sweeps.root, means, strict=True):
             gradient = state.gradient_tracker[root] / self._network.agents
@@ -100,10 +102,8 @@ class TrackedMonitor(Monitor):
             point = self._point(x, mean[0], mean[-len(x) :], mean[1], scale)
         return self._reported(x, point, scale, means, is_exact=True)
 
-    def _means_at_iterate(self, state: Any, scale: Scale, flags: Flags) -> Floats:
-        """Return the mean of the leading terms at x, in the shapes of `Sweeps.up`."""
-        if self._trial_means is None or state.plan.rejects:
-            self.observe(state.value, state.gradient, scale, flags)
+    def _take_trial_means(self) -> Floats:
+        """Return what `observe` has summed, in the shapes of `Sweeps.up`, and forget it."""
         means = self._trial_means
         self._trial_means = None
         assert means is not None

@@ -12,8 +12,8 @@ import numpy as np
 from mpiopt.arrays import Bools, Floats, dot
 from mpiopt.problems.precision import DOUBLE, SINGLE
 
-_ROUNDING = 1e-13  # The relative rounding error of a value, generously.
-_LEAST_STEP = 1e-14  # A step below this share of x is mostly rounding.
+ROUNDING = 1e-13  # The relative rounding error of a value, generously.
+LEAST_STEP = 1e-14  # A step below this share of x is mostly rounding.
 _BACKTRACK_OUTSIDE = 4.0  # A step that left the domain gives nothing to interpolate.
 
 # Shares of gᵀs, the decrease that the slope promises. A Newton step on a quadratic gains one half,
@@ -76,7 +76,7 @@ class Trial:
 
     def least_length(self, metric: Floats) -> Floats:
         """Return the length below which a step from x is mostly rounding, of shape (k,)."""
-        return _LEAST_STEP * np.sqrt(dot(metric, self.x**2))
+        return LEAST_STEP * np.sqrt(dot(metric, self.x**2))
 
 
 def size_of(x: Floats) -> Floats:
@@ -89,16 +89,22 @@ def size_of(x: Floats) -> Floats:
 
 def armijo_test(trial: Trial, metric: Floats) -> Floats:
     """Return 0 where F(x + s) − F(x) ≤ c₁ ∇F(x)ᵀs, and else how many times shorter s should be."""
-    slope = trial.slope
     end_slope = dot(trial.gradient, trial.step)
-    is_accepted = trial.change <= _ARMIJO * np.minimum(slope, 0)
+    backtrack_factor = line_search(trial.change, trial.slope, end_slope)
     # A step that still fails when cut back to nothing fails through the tracked gradient's own
     # error, and only an accepted trial brings the roots a better gradient.
-    is_accepted |= _has_vanished(trial, metric)
-    best_share = np.nan_to_num(_line_minimum(trial.change, slope, end_slope), nan=0.5)
-    backtrack_factor = np.where(is_accepted, 0.0, 1 / best_share.clip(1e-3, 0.6))
+    backtrack_factor[_has_vanished(trial, metric)] = 0.0
     is_outside = ~np.isfinite(trial.change + end_slope)
-    return np.where(is_outside, _backtrack_from_outside(trial), backtrack_factor)
+    return np.where(is_outside, backtrack_from_outside(trial.x, trial.step), backtrack_factor)
+
+
+def line_search(change: Floats, slope: Floats, end_slope: Floats) -> Floats:
+    """Return what `armijo_test` does, from F's change over a step and its slopes at both ends."""
+    is_accepted = change <= _ARMIJO * np.minimum(slope, 0)
+    if is_accepted.all():
+        return np.zeros(len(change))
+    best_share = np.nan_to_num(_line_minimum(change, slope, end_slope), nan=0.5)
+    return np.where(is_accepted, 0.0, 1 / best_share.clip(1e-3, 0.6))
 
 
 def is_correctable(trial: Trial, corrected_rise: Floats) -> Bools:
@@ -122,7 +128,7 @@ def updated_radius(trial: Trial, metric: Floats, radius: Floats) -> Floats:
 
 def value_noise(x: Floats, metric: Floats) -> Floats:
     """Return log₂ of what cancellation may cost a value at x, whose terms are of size ‖x‖²_D."""
-    return np.log2(np.nan_to_num(_ROUNDING * dot(metric, x**2)).clip(1e-300))
+    return np.log2(np.nan_to_num(ROUNDING * dot(metric, x**2)).clip(1e-300))
 
 
 def value_change(
@@ -151,7 +157,7 @@ def value_change(
     measured = values[1] - values[0]
     trapezoid = (slopes[0] + slopes[1]) / 2
     discrepancy = abs(measured - trapezoid)
-    rounding = _ROUNDING * abs(values[1])
+    rounding = ROUNDING * abs(values[1])
     is_outside = discrepancy > abs(slopes[1] - slopes[0]) / 2
     excess = discrepancy / (rounding + np.exp2(noise))
     is_noise = (discrepancy <= rounding) | (is_outside & (excess <= 1))
@@ -169,13 +175,13 @@ def _has_vanished(trial: Trial, metric: Floats) -> Bools:
     return is_short & (abs(trial.step).max(axis=1) < DOUBLE**2 * abs(trial.x).max(axis=1))
 
 
-def _backtrack_from_outside(trial: Trial) -> Floats:
+def backtrack_from_outside(x: Floats, step: Floats) -> Floats:
     """Return how many times shorter a step should be that left the domain or overflowed.
 
     A step that dwarfs x is cut to the geometric mean of the two. A fixed factor could take
     hundreds of iterations to bring it back.
     """
-    ratio = abs(trial.step).max(axis=1) / size_of(trial.x)
+    ratio = abs(step).max(axis=1) / size_of(x)
     return np.fmax(_BACKTRACK_OUTSIDE, np.sqrt(ratio))
 
 

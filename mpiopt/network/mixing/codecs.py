@@ -1,13 +1,12 @@
 """How rows of numbers are written into messages, exactly or at reduced precision."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mpiopt.arrays import Bytes, Floats
+from mpiopt.arrays import Bytes, Floats, consecutive_slices
 from mpiopt.triangles import triangle_of
 
 # `Singles` brings a row's largest entry near 2 to this power. That is well below float32's limit
@@ -210,8 +209,8 @@ class Joined:
 
     def __init__(self, parts: Sequence[Codec]) -> None:
         self._parts = list(parts)
-        self._entries_of = _consecutive_slices([part.entries for part in parts])
-        self._bytes_of = _consecutive_slices([part.size for part in parts])
+        self._entries_of = consecutive_slices([part.entries for part in parts])
+        self._bytes_of = consecutive_slices([part.size for part in parts])
         self.entries = sum(part.entries for part in parts)
         self.size = sum(part.size for part in parts)
         self.noise = max(part.noise for part in parts)
@@ -225,7 +224,3 @@ class Joined:
     def decode(self, payload: Bytes) -> Floats:
         parts = zip(self._parts, self._bytes_of, strict=True)
         return np.concatenate([part.decode(payload[:, where]) for part, where in parts], axis=1)
-
-
-def _consecutive_slices(lengths: Sequence[int]) -> list[slice]:
-    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]

@@ -172,8 +172,7 @@ class Route:
         receives, sends = self._world.in_flight
         requests = zip([*self._inbound, *self._outbound], [*receives, *sends], strict=True)
         late = {rank for rank, request in requests if not request.Get_status()}
-        names = [self._world.neighbours[rank] for rank in sorted(late)]
-        return " and ".join(names) or "a neighbour"
+        return self._world.names_of(late)
 
 
 def _pack_some(rows: Floats, sending: Bools) -> Bytes:

@@ -160,6 +160,15 @@ class World:
             raise PeerFailed
         self._listen_for_abort()
 
+    def names_of(self, ranks: set[int]) -> str:
+        """Return what a message calls these neighbouring `ranks`. Not collective."""
+        return " and ".join(self.neighbours[rank] for rank in sorted(ranks)) or "a neighbour"
+
+    def from_holder(self, value: T | None) -> T:
+        """Give every rank the `value` of the one rank on which it is not None."""
+        holder = self.allgather(value is not None).index(True)
+        return self.comm.bcast(value, holder)
+
     def on_root(self, task: Callable[[], T]) -> T:
         """Run `task` on rank 0 and give every rank its result."""
         result = task() if self.rank == 0 else None

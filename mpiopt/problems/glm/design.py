@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from mpiopt.arrays import Floats, Ints
+from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.data.rows import Matrix, compact
 from mpiopt.data.scaling import Moments, moments
 from mpiopt.problems.glm.accurate import accurate_product
@@ -61,6 +61,16 @@ class DenseDesign:
     def take(self, rows: Ints) -> Self:
         """Return the design of these rows."""
         return type(self)(self.columns.take(rows, axis=1))
+
+    def touched(self) -> Bools:
+        """Return which of the d columns are not all zero."""
+        return np.asarray(self.columns.any(axis=1))
+
+    def restricted(self, columns: Ints) -> Self:
+        """Return the design of these `columns`, which ascend and include all that are `touched`."""
+        if len(columns) == len(self.columns):
+            return self
+        return type(self)(self.columns[columns])
 
     def dense(self) -> Floats:
         """Return A itself, of shape (n, d)."""
@@ -151,6 +161,22 @@ class SparseDesign:
     def take(self, rows: Ints) -> Self:
         """Return the design of these rows."""
         return type(self)(self.matrix[rows], self.shift)
+
+    def touched(self) -> Bools:
+        """Return which columns have an entry or a shift."""
+        mask = np.zeros(self.matrix.shape[1], bool) if self.shift is None else self.shift != 0
+        mask[self.matrix.indices] = True
+        return mask
+
+    def restricted(self, columns: Ints) -> Self:
+        """Return the design of these `columns`. It shares the entries, and renumbers them."""
+        matrix = self.matrix
+        if len(columns) == matrix.shape[1]:
+            return self
+        places = np.empty(matrix.shape[1], matrix.indices.dtype)
+        places[columns] = np.arange(len(columns))
+        narrow = compact(matrix.data, places.take(matrix.indices), matrix.indptr, len(columns))
+        return type(self)(narrow, None if self.shift is None else self.shift[columns])
 
     def dense(self) -> Floats:
         """Return A itself."""

@@ -4,13 +4,15 @@ The agent has n rows a_j, which make up the design A, with targets y_j and weigh
 margin is η_j = a_jᵀx. The loss ℓ(η, y) has the slope ℓ′ and the curvature ℓ″ in η.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 
-from mpiopt.arrays import Floats, Ints
+from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.problems.glm.design import Design
 from mpiopt.problems.glm.losses import Loss, huber, softmax
 from mpiopt.problems.objective import nan_as_overflow, quietly
@@ -67,15 +69,12 @@ class LinearTerm:
     @quietly
     def hessian_vector(self, x: Floats, v: Floats) -> Floats:
         """Return ∇²f(x) v = Aᵀ(w ℓ″ A v), of shape (d,), without forming the Hessian."""
-        margin_changes = self.design.margins(self._shaped(v))
-        slope_changes = self._slope_changes(self._at(x).curvatures, margin_changes)
-        return self._flat(self.design.row_sum(self.weights * slope_changes))
+        return self.gradient_from(self._slope_changes(self._at(x).curvatures, self.margins(v)))
 
     @quietly
     def hessian_diagonal(self, x: Floats) -> Floats:
         """Return the diagonal of ∇²f(x), of shape (d,)."""
-        weights = self.weights * self._diagonal_curvatures(self._at(x).curvatures)
-        return self._flat(self.design.gram_diagonal(weights))
+        return self.diagonal_from(self._at(x).curvatures)
 
     @quietly
     def sample_gradients(self, x: Floats, rows: Ints) -> Floats:
@@ -93,18 +92,41 @@ class LinearTerm:
         """Return the position in x of each margin's unknown for each column, in shape (K, p)."""
         return np.atleast_2d(self._shaped(np.arange(dimension, dtype=float))).astype(np.intp)
 
+    def margins(self, x: Floats) -> Floats:
+        """Return η = A x."""
+        return self.design.margins(self._shaped(x))
+
+    def gradient_from(self, slopes: Floats) -> Floats:
+        """Return ∇f where the rows' losses have these `slopes`."""
+        return self._flat(self.design.row_sum(self.weights * slopes))
+
+    def diagonal_from(self, curvatures: Floats) -> Floats:
+        """Return the diagonal of ∇²f where the rows' losses have these `curvatures`."""
+        weights = self.weights * self._diagonal_curvatures(curvatures)
+        return self._flat(self.design.gram_diagonal(weights))
+
+    def touched(self) -> Bools:
+        """Return which of the d unknowns f depends on."""
+        return self.design.touched()
+
+    def restricted(self, unknowns: Ints) -> Self:
+        """Return f as a function of these `unknowns`, which ascend and include all `touched`."""
+        term = copy(self)
+        term.design = self.design.restricted(unknowns)
+        term._last = None
+        return term
+
     def _at(self, x: Floats) -> _Point:
         if self._last is None or not np.array_equal(x, self._last.x):
             x = np.array(x, dtype=float)
-            margins = self.design.margins(self._shaped(x))
-            values, slopes, curvatures = self.loss(margins, self.targets)
+            values, slopes, curvatures = self.loss(self.margins(x), self.targets)
             value = nan_as_overflow(float(values @ self.weights), x)
             self._last = _Point(x, value, slopes, curvatures)
         return self._last
 
     def _gradient(self, point: _Point) -> Floats:
         if point.gradient is None:
-            point.gradient = self._flat(self.design.row_sum(self.weights * point.slopes))
+            point.gradient = self.gradient_from(point.slopes)
         return point.gradient.copy()
 
     def _batch(self, x: Floats, rows: Ints) -> tuple[Design, Floats]:
@@ -218,6 +240,17 @@ class SoftmaxTerm(LinearTerm):
             diagonal_blocks[other] += block
         hessian[places[:, :, None], places[:, None, :]] = diagonal_blocks
         return triangle_of(size).pack(hessian)
+
+    def touched(self) -> Bools:
+        return self._flat(np.tile(self.design.touched(), (self.classes, 1))).astype(bool)
+
+    def restricted(self, unknowns: Ints) -> Self:
+        # All classes have the same columns, so those of the first stand for them.
+        features = unknowns[unknowns < self.features]
+        has_intercepts = len(unknowns) > self.classes * len(features)
+        term = super().restricted(np.append(features, [self.features] * has_intercepts).astype(int))
+        term.features = len(features)
+        return term
 
     def _shaped(self, x: Floats) -> Floats:
         """Give each class a row: its coefficients, and then its intercept."""

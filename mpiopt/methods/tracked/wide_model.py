@@ -1,0 +1,163 @@
+"""The root's part of `WideLBFGS`: its model of F, and its verdicts. Nothing here is collective."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from mpiopt.arrays import Floats, Ints
+from mpiopt.curvature.compact_lbfgs import CompactPairs
+from mpiopt.methods.tracked.acceptance import (
+    GROWTH,
+    LEAST_STEP,
+    ROUNDING,
+    backtrack_from_outside,
+    line_search,
+    value_change,
+)
+from mpiopt.problems.precision import DOUBLE
+
+# With more columns than rows, most directions have the penalty's curvature alone, and scaling by
+# the whole diagonal would spread that one eigenvalue out. So the data's part gets this weight, as
+# in Hsia, Chiang and Lin, "Preconditioned conjugate gradient methods in truncated Newton
+# frameworks for large-scale linear classification" (2018).
+_DATA_SHARE = 0.1
+_FLAT = 1e-280  # A diagonal entry below this counts as zero, so that its inverse stays finite.
+_LEAST_COSINE = 1e-12  # Below this cosine between s and y, the sign of sᵀy is rounding.
+_LARGEST_SCALE = 1e100  # γ is lengthened no further, so that it cannot overflow.
+_SINGLES_SUFFICE = 1e-6  # Down to this sᵀy / sᵀMs, messages may go in single precision.
+_RANGE_OF_SINGLES = (1e-25, 1e25)  # For a vector's largest entry, with room for the others.
+
+
+@dataclass(frozen=True)
+class WideModel:
+    """F at the accepted x, and an inverse Hessian H: the BFGS update of γ M⁻¹ by the `pairs`.
+
+    The arrays are updated in place. They have one row where the root lives, and none elsewhere.
+
+    Attributes
+    ----------
+    value, gradient
+        F(x), of shape (1,), and ∇F(x), of shape (1, d).
+    diagonal, metric, inverse
+        The Hessian's diagonal as last summed, M, and 1/M, each of shape (1, d).
+    scale, squared_size
+        γ and ‖x‖²_M, of shape (1,).
+    moves, entry_bytes
+        The number of accepted steps, and the bytes of a message's entry, of shape (1,).
+    """
+
+    value: Floats
+    gradient: Floats
+    diagonal: Floats
+    metric: Floats
+    inverse: Floats
+    scale: Floats
+    squared_size: Floats
+    moves: Ints
+    entry_bytes: Ints
+    pairs: CompactPairs
+
+    @classmethod
+    def empty(cls, roots: int, memory: int, dimension: int) -> "WideModel":
+        return cls(
+            value=np.zeros(roots),
+            gradient=np.zeros((roots, dimension)),
+            diagonal=np.zeros((roots, dimension)),
+            metric=np.zeros((roots, dimension)),
+            inverse=np.zeros((roots, dimension)),
+            scale=np.zeros(roots),
+            squared_size=np.zeros(roots),
+            moves=np.zeros(roots, np.int64),
+            entry_bytes=np.full(roots, 4),
+            pairs=CompactPairs.empty(roots, memory, dimension),
+        )
+
+    def set_diagonal(self, of_data: Floats, of_penalty: Floats) -> None:
+        """Take in the two parts of the Hessian's diagonal. One that has overflowed is dropped."""
+        metric = _DATA_SHARE * of_data + of_penalty
+        largest = metric.max()
+        if not math.isfinite(largest):
+            if self.moves[0]:
+                return
+            metric = np.nan_to_num(metric, nan=1 / _FLAT, posinf=1 / _FLAT)
+            largest = 1 / _FLAT
+        metric[metric <= _FLAT] = largest if largest > _FLAT else 1.0
+        np.add(of_data, of_penalty, out=self.diagonal[0])
+        self.metric[0] = metric
+        np.reciprocal(metric, out=self.inverse[0])
+
+    def start_at(self, x: Floats, value: float, gradient: Floats) -> None:
+        """Begin at x, once `set_diagonal` has been called there."""
+        self._keep(x, value, gradient)
+        # The diagonal's step can be d times too long. No loss but Poisson's falls below zero, so
+        # a step that promises more than twice F is surely so.
+        promise = gradient @ (gradient * self.inverse[0])
+        longest = 2 * value / promise if value > 0 and promise > 0 else math.inf
+        self.scale[0] = min(_DATA_SHARE, longest)
+
+    def backtrack_factor(self, x: Floats, step: Floats, value: float, gradient: Floats) -> float:
+        """Return 0 if F and ∇F at x + s pass the Armijo test, or how much shorter s should be."""
+        slope = np.array([self.gradient[0] @ step])
+        end_slope = np.array([gradient @ step])
+        if not math.isfinite(value + end_slope[0]):
+            return float(backtrack_from_outside(x[None], step[None])[0])
+        change = value_change(
+            values=(self.value, np.array([value])),
+            slopes=(slope, end_slope),
+            noise=np.log2(ROUNDING * self.squared_size),
+            precision=lambda _: DOUBLE,
+        )
+        factor = float(line_search(change, slope, end_slope)[0])
+        # A step that still fails when cut back to nothing fails through the rounding of the old
+        # gradient, and only an accepted trial replaces that.
+        if factor and self._is_rounding(step @ (self.metric[0] * step)):
+            return 0.0
+        return factor
+
+    def move(self, x: Floats, step: Floats, value: float, gradient: Floats) -> None:
+        """Accept the `step`, which has led to x."""
+        change = gradient - self.gradient[0]
+        curvature = step @ change
+        squared_length = step @ (self.metric[0] * step)
+        squared_change = change @ (self.inverse[0] * change)
+        least_curvature = _LEAST_COSINE * math.sqrt(squared_length) * math.sqrt(squared_change)
+        pair = None
+        if curvature > least_curvature and not self._is_rounding(squared_length):
+            pair = (step, change)
+            # This is (7.20) of Nocedal and Wright, in the metric M.
+            self.scale[0] = curvature / squared_change
+        else:
+            # F is straight along the step, or that was lost in rounding. A longer one shows more.
+            self.scale[0] = min(GROWTH * self.scale[0], _LARGEST_SCALE)
+        # The rounding of a step along a flat direction would swamp its change of gradient.
+        if 0 < curvature < _SINGLES_SUFFICE * squared_length:
+            self.entry_bytes[0] = 8
+        self.moves[0] += 1
+        self._keep(x, value, gradient)
+        self.pairs.move_to(gradient, pair)
+
+    def next_step(self) -> Floats:
+        """Return −H ∇F(x), and go over to double precision if singles could not hold it."""
+        step = self.pairs.step(self.gradient[0], self.inverse[0], self.scale[0])
+        least, most = _RANGE_OF_SINGLES
+        for vector in step, self.gradient[0]:
+            if not least < abs(vector[blas.idamax(vector)]) < most:
+                self.entry_bytes[0] = 8
+        return step
+
+    @property
+    def wants_diagonal(self) -> bool:
+        """Whether the next trial is to bring it. It changes less and less, so intervals grow."""
+        moves = int(self.moves[0]) + 1
+        is_power_of_four = moves.bit_count() == 1 and moves.bit_length() % 2 == 1
+        return moves > 1 and is_power_of_four
+
+    def _keep(self, x: Floats, value: float, gradient: Floats) -> None:
+        self.value[0] = value
+        self.gradient[0] = gradient
+        self.squared_size[0] = x @ (self.metric[0] * x)
+
+    def _is_rounding(self, squared_length: float) -> bool:
+        return bool(squared_length <= LEAST_STEP**2 * self.squared_size[0])
