@@ -1,14 +1,12 @@
 """A linear model in which each agent holds only the unknowns of its support."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 from mpiopt.arrays import Floats
 from mpiopt.network.mixing.support_tree import SupportTree
 from mpiopt.network.transport.network import Network
 from mpiopt.problems.glm.block import RowLosses, TermBlock
-from mpiopt.problems.glm.terms import LinearTerm
-from mpiopt.problems.penalty import SmoothPenalty
+from mpiopt.problems.problem import Problem
 
 
 class SupportedModel:
@@ -18,13 +16,12 @@ class SupportedModel:
     in its bytes and in its time.
     """
 
-    def __init__(
-        self, network: Network, terms: Sequence[LinearTerm], penalty: SmoothPenalty, dimension: int
-    ) -> None:
-        self.penalty = penalty
+    def __init__(self, network: Network, problem: Problem) -> None:
+        assert problem.penalty is not None
+        self.penalty = problem.penalty
         self._network = network
-        self._whole_terms = terms
-        self._dimension = dimension
+        self._whole_terms = problem.data_terms
+        self._dimension = len(problem.x0)
 
     @cached_property
     def tree(self) -> SupportTree:

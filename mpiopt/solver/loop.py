@@ -88,6 +88,7 @@ class Loop:
         self._waited_before = world.waiter.seconds
         self._earlier_timing = earlier.result.timing if earlier else {}
         earlier_seconds = earlier.result.seconds if earlier else 0.0
+        monitor_class = _monitor_class(plan)
         self._schedule = Schedule(plan.request, plan.monitor_every, hooks.launched, earlier_seconds)
 
         start = plan.start
@@ -97,7 +98,7 @@ class Loop:
             starts = np.broadcast_to(start, starts.shape)
         if plan.context.supports is None:
             starts = np.array(starts, order="C")
-        self._monitor = _monitor_class(plan)(plan, start, lambda: self._schedule.seconds)
+        self._monitor = monitor_class(plan, start, lambda: self._schedule.seconds)
         self._iteration = 0
 
         self._monitor.check_start(starts)

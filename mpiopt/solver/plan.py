@@ -3,7 +3,7 @@
 import json
 import logging
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -41,7 +41,7 @@ from mpiopt.solver.storage.checkpoint import Header
 from mpiopt.solver.topology import Topology, digest, require_same
 
 if TYPE_CHECKING:
-    from mpiopt.methods.supports import SupportedModel
+    from mpiopt.problems.glm.singletons import MergedColumns
 
 _log = logging.getLogger("mpiopt")
 
@@ -58,8 +58,8 @@ class Plan:
     method
         What the loop calls: the choice's method, inside checks if it is the user's own, or its
         form for supports.
-    coordinates
-        The map from the method's unknowns to the user's, or None if they are the same.
+    coordinates, merged
+        Either may map the method's unknowns to the user's. If both are None, those are the same.
     start, starts
         The mean of all agents' starts, of shape (d,), and the local agents' own, of shape (a, d),
         in the method's coordinates. The second is a read-only view.
@@ -76,6 +76,7 @@ class Plan:
     method: AnyMethod
     context: Context
     coordinates: Coordinates | None
+    merged: "MergedColumns | None"
     start: Floats
     starts: Floats
     spreads: Floats | None
@@ -84,11 +85,15 @@ class Plan:
     settings: dict[str, Any]
 
     def to_user(self, z: Floats) -> Floats:
-        """Return a point (d,) of the method's as a new array in the user's coordinates."""
+        """Return the method's point z as a new array in the user's coordinates. Collective."""
+        if self.merged is not None:
+            return self.merged.to_user(z)
         return z.copy() if self.coordinates is None else self.coordinates.to_user(z)
 
     def from_user(self, x: Floats) -> Floats:
-        """Undo `to_user`."""
+        """Undo `to_user`. Collective."""
+        if self.merged is not None:
+            return self.merged.from_user(x)
         return x if self.coordinates is None else self.coordinates.from_user(x)
 
 
@@ -140,11 +145,24 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         starts = np.broadcast_to(moved, starts.shape)
 
     method = choice.method if is_built_in(choice.method) else CheckedMethod(choice.method)
-    supports = None
+    supports = merged = None
     # A run keeps the layout that its checkpoint has.
     may_use_supports = earlier.get("supports", False) if resumed else x0.ndim == 1
     if may_use_supports and suits_supports(choice, problem):
-        method, supports = _on_supports(choice, problem, network)
+        # These take long to import, and a narrow problem should not wait for them.
+        from mpiopt.methods.supports import SupportedModel
+        from mpiopt.methods.tracked.wide import WideLBFGS
+        from mpiopt.problems.glm.singletons import merge_singletons
+
+        # Any other start than zero may have a part that merged columns cannot express.
+        if earlier.get("merged_columns", False) if resumed else not start.any():
+            problem, merged = merge_singletons(problem, network.owned, world.fold)
+        if merged is not None:
+            start = problem.x0
+            starts = np.broadcast_to(start, (len(starts), len(start)))
+            objectives = _objectives(problem, network, len(start))
+        method = WideLBFGS(cast(TrackedLBFGS, choice.method))
+        supports = SupportedModel(network, problem)
     context = Context(
         objectives=objectives,
         network=network,
@@ -165,6 +183,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         "mixing": choice.mixing,
         "compress": choice.compress,
         "supports": supports is not None,
+        "merged_columns": merged is not None,
         "agents": network.agents,
         **topology.description,
         "dimension": dimension,
@@ -183,6 +202,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         method=method,
         context=context,
         coordinates=coordinates,
+        merged=merged,
         start=start,
         starts=starts,
         spreads=spreads,
@@ -274,18 +294,6 @@ def suits_supports(choice: Choice, problem: Problem) -> bool:
     if not (type(method) is TrackedLBFGS and method.scaled and choice.compress == "none"):
         return False
     return choice.mixing == "tree" and problem.is_ridge_fit and len(problem.x0) >= _SUPPORTS_FROM
-
-
-def _on_supports(
-    choice: Choice, problem: Problem, network: Network
-) -> tuple[AnyMethod, "SupportedModel"]:
-    # A narrow problem should not wait for these imports.
-    from mpiopt.methods.supports import SupportedModel
-    from mpiopt.methods.tracked.wide import WideLBFGS
-
-    assert isinstance(choice.method, TrackedLBFGS) and problem.penalty is not None
-    supports = SupportedModel(network, problem.data_terms, problem.penalty, len(problem.x0))
-    return WideLBFGS(choice.method), supports
 
 
 def _rows(network: Network) -> slice:

@@ -78,12 +78,21 @@ class Scale:
         excess = float(np.maximum(gradient @ (gradient * self.inverse), point.disagreement))
         if excess == 0 and math.isfinite(point.value):
             return 0.0
-        size = min(point.squared_size, point.level + _LEVEL_FLOOR * point.decrease)
-        size += _LEVEL_FLOOR * point.level
-        size += _REACH_FLOOR * point.squared_reach
-        if not 0 < size < math.inf:
-            return math.inf
-        return math.sqrt(excess / size)
+        return relative_error(
+            excess, point.squared_size, point.level, point.decrease, point.squared_reach
+        )
+
+
+def relative_error(
+    excess: float, squared_size: float, level: float, decrease: float, squared_reach: float
+) -> float:
+    """Return the error whose squared numerator is `excess`. The other names are `Point`'s."""
+    size = min(squared_size, level + _LEVEL_FLOOR * decrease)
+    size += _LEVEL_FLOOR * level
+    size += _REACH_FLOOR * squared_reach
+    if not 0 < size < math.inf:
+        return math.inf
+    return math.sqrt(excess / size)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from mpiopt.solver.confirmation.probe import Function
 from mpiopt.solver.monitor import Measurement
 from mpiopt.solver.plan import Plan
 from mpiopt.solver.schedule import Flags
-from mpiopt.solver.stopping import Scale
+from mpiopt.solver.stopping import Scale, relative_error
 from mpiopt.solver.tracked_monitor import TrackedMonitor
 
 
@@ -77,12 +77,19 @@ class SupportMonitor(TrackedMonitor):
             self.observe(np.empty(0), np.empty(0), scale, flags)
         means = self._take_trial_means()
         x = state.point.rows
-        point = None
+        measures = None
         if self._is_at_root:
             model = state.model.rows
-            scale = Scale(model.diagonal[0], scale.reach[self._whole], scale.iteration)
-            point = self._point(x[self._whole], model.value[0], model.gradient[0], 0.0, scale)
-        return self._reported(x, point, scale, means, is_exact=False)
+            own = x[self._whole]
+            value = float(model.value[0])
+            gradient = model.gradient[0]
+            diagonal = model.diagonal[0]
+            excess = float(gradient @ (gradient / diagonal))
+            squared_size = float(own @ (own * diagonal))
+            decrease = max(0.0, self.first_objective - value)
+            error = relative_error(excess, squared_size, abs(value), decrease, squared_size)
+            measures = (value, gradient, error)
+        return self._reported(x, measures, means, None, exact=False)
 
     def measure(self, state: Any, scale: Scale, agreed: bool, flags: Flags) -> Measurement:
         x = state.point.rows
@@ -95,7 +102,7 @@ class SupportMonitor(TrackedMonitor):
         terms = self._leading_terms(losses.values, spreads, flags)
         total = tree.sum(terms, gradients, 8, self.sweeps.ledger)
         if tree.root is None or total is None:
-            return self._reported(x, None, scale, terms[:0], is_exact=True)
+            return self._reported(x, None, terms[:0], None, exact=True)
 
         agents = self._network.agents
         own = x[self._whole]
@@ -106,7 +113,7 @@ class SupportMonitor(TrackedMonitor):
         variance = total[1] / agents - of_data @ (of_data * scale.inverse)
         spread = max(variance, 0.0) + float(gradient @ (gradient * scale.inverse))
         point = self._point(own, problem.value(own, total[0]), gradient, spread, scale)
-        return self._reported(x, point, scale, total[None], is_exact=True)
+        return self._reported(x, self._measures(point, scale), total[None], point, exact=True)
 
     def measure_scale(self, x: Floats, reach: Floats, iteration: int) -> Scale:
         tree = self._tree

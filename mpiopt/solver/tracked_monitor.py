@@ -19,6 +19,9 @@ from mpiopt.solver.stopping import Scale
 
 _FLAGS = 3  # All fields of `Flags` but its seconds.
 
+# F, ∇F and the error.
+Measures = tuple[float, Floats, float]
+
 
 class _Shortened:
     """The upper half of each double, rounded: six digits, and far more range than float32."""
@@ -88,7 +91,7 @@ class TrackedMonitor(Monitor):
         for root, mean in zip(self.sweeps.root, means, strict=True):
             gradient = state.gradient_tracker[root] / self._network.agents
             point = self._point(state.x[root], mean[0], gradient, mean[1], scale)
-        return self._reported(state.x[0].copy(), point, scale, means, is_exact=False)
+        return self._reported(state.x[0].copy(), self._measures(point, scale), means, None, False)
 
     def measure(self, state: Any, scale: Scale, agreed: bool, flags: Flags) -> Measurement:
         x = state.x[0].copy()
@@ -100,7 +103,7 @@ class TrackedMonitor(Monitor):
         point = None
         for mean in means:
             point = self._point(x, mean[0], mean[-len(x) :], mean[1], scale)
-        return self._reported(x, point, scale, means, is_exact=True)
+        return self._reported(x, self._measures(point, scale), means, point, exact=True)
 
     def _take_trial_means(self) -> Floats:
         """Return what `observe` has summed, in the shapes of `Sweeps.up`, and forget it."""
@@ -119,16 +122,21 @@ class TrackedMonitor(Monitor):
         terms[:, 2:] = flags.as_row()[1:]
         return terms
 
+    def _measures(self, point: Point | None, scale: Scale) -> Measures | None:
+        if point is None:
+            return None
+        return point.value, point.gradient, scale.error(point)
+
     def _reported(
-        self, x: Floats, point: Point | None, scale: Scale, means: Floats, is_exact: bool
+        self, x: Floats, measures: Measures | None, means: Floats, point: Point | None, exact: bool
     ) -> Measurement:
-        """Tell every rank what the root finds at its `point`, and the flags in its `means`."""
+        """Tell every rank the root's `measures`, and the flags in its `means`."""
         report = np.empty((len(means), 4 + _FLAGS))
-        if point is not None:
-            gradient_norm = norm(self._in_user_coordinates(point.gradient))
-            report[0, :4] = point.value, gradient_norm, scale.error(point), self._clock()
+        if measures is not None:
+            value, gradient, error = measures
+            report[0, :4] = value, norm(self._in_user_coordinates(gradient)), error, self._clock()
             report[0, 4:] = means[0, 2 : 2 + _FLAGS]
-        codec = Joined([Plain(4), _Bits(_FLAGS)]) if is_exact else self._report_codec
+        codec = Joined([Plain(4), _Bits(_FLAGS)]) if exact else self._report_codec
         row = self.sweeps.down(report, codec)
         objective, gradient_norm, error = row[:3].tolist()
         return Measurement(
@@ -142,7 +150,7 @@ class TrackedMonitor(Monitor):
             counts=self._counts(),
             flags=Flags.from_row(row[3:]),
             point=point,
-            is_exact=is_exact,
+            is_exact=exact,
         )
 
     def _counts(self) -> tuple[int, ...]:

@@ -172,8 +172,8 @@ def _next_trial(
     if tree.root is not None:
         if not (factor or from_zero):
             step = model.next_step()
-            step_bytes = int(model.entry_bytes[0])
-        header = np.array([factor, model.entry_bytes[0], model.wants_diagonal, from_zero])
+            step_bytes = model.entry_bytes
+        header = np.array([factor, model.entry_bytes, model.wants_diagonal, from_zero])
     plan, steps = tree.broadcast(header, _WIDTH, step, step_bytes, context.network.ledger)
     if plan[_BACKTRACK_FACTOR] or plan[_FROM_ZERO]:
         return plan, x.copy()

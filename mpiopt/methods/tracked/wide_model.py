@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
 
 from mpiopt.arrays import Floats, Ints
 from mpiopt.curvature.compact_lbfgs import CompactPairs
@@ -27,7 +26,8 @@ _FLAT = 1e-280  # A diagonal entry below this counts as zero, so that its invers
 _LEAST_COSINE = 1e-12  # Below this cosine between s and y, the sign of sᵀy is rounding.
 _LARGEST_SCALE = 1e100  # γ is lengthened no further, so that it cannot overflow.
 _SINGLES_SUFFICE = 1e-6  # Down to this sᵀy / sᵀMs, messages may go in single precision.
-_RANGE_OF_SINGLES = (1e-25, 1e25)  # For a vector's largest entry, with room for the others.
+# Singles can hold a vector whose largest entry is in this range, and the products of two such.
+_RANGE_OF_SINGLES = (1e-16, 1e15)
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,10 @@ class WideModel:
         The Hessian's diagonal as last summed, M, and 1/M, each of shape (1, d).
     scale, squared_size
         γ and ‖x‖²_M, of shape (1,).
-    moves, entry_bytes
-        The number of accepted steps, and the bytes of a message's entry, of shape (1,).
+    moves
+        The number of accepted steps, of shape (1,).
+    pairs
+        Messages have their precision.
     """
 
     value: Floats
@@ -56,7 +58,6 @@ class WideModel:
     scale: Floats
     squared_size: Floats
     moves: Ints
-    entry_bytes: Ints
     pairs: CompactPairs
 
     @classmethod
@@ -70,7 +71,6 @@ class WideModel:
             scale=np.zeros(roots),
             squared_size=np.zeros(roots),
             moves=np.zeros(roots, np.int64),
-            entry_bytes=np.full(roots, 4),
             pairs=CompactPairs.empty(roots, memory, dimension),
         )
 
@@ -84,13 +84,15 @@ class WideModel:
             metric = np.nan_to_num(metric, nan=1 / _FLAT, posinf=1 / _FLAT)
             largest = 1 / _FLAT
         metric[metric <= _FLAT] = largest if largest > _FLAT else 1.0
-        np.add(of_data, of_penalty, out=self.diagonal[0])
+        np.fmax(of_data + of_penalty, metric, out=self.diagonal[0])
         self.metric[0] = metric
         np.reciprocal(metric, out=self.inverse[0])
 
     def start_at(self, x: Floats, value: float, gradient: Floats) -> None:
         """Begin at x, once `set_diagonal` has been called there."""
         self._keep(x, value, gradient)
+        if not _fits_singles(gradient):
+            self.pairs.widen(gradient)
         # The diagonal's step can be d times too long. No loss but Poisson's falls below zero, so
         # a step that promises more than twice F is surely so.
         promise = gradient @ (gradient * self.inverse[0])
@@ -125,27 +127,33 @@ class WideModel:
         least_curvature = _LEAST_COSINE * math.sqrt(squared_length) * math.sqrt(squared_change)
         pair = None
         if curvature > least_curvature and not self._is_rounding(squared_length):
-            pair = (step, change)
+            pair = (step, change, curvature)
             # This is (7.20) of Nocedal and Wright, in the metric M.
             self.scale[0] = curvature / squared_change
         else:
             # F is straight along the step, or that was lost in rounding. A longer one shows more.
             self.scale[0] = min(GROWTH * self.scale[0], _LARGEST_SCALE)
         # The rounding of a step along a flat direction would swamp its change of gradient.
-        if 0 < curvature < _SINGLES_SUFFICE * squared_length:
-            self.entry_bytes[0] = 8
+        is_flat = 0 < curvature < _SINGLES_SUFFICE * squared_length
+        if is_flat or not _fits_singles(gradient):
+            self.pairs.widen(self.gradient[0])
         self.moves[0] += 1
         self._keep(x, value, gradient)
         self.pairs.move_to(gradient, pair)
 
     def next_step(self) -> Floats:
-        """Return −H ∇F(x), and go over to double precision if singles could not hold it."""
-        step = self.pairs.step(self.gradient[0], self.inverse[0], self.scale[0])
-        least, most = _RANGE_OF_SINGLES
-        for vector in step, self.gradient[0]:
-            if not least < abs(vector[blas.idamax(vector)]) < most:
-                self.entry_bytes[0] = 8
-        return step
+        """Return −H ∇F(x), in double precision from now on if singles cannot hold it."""
+        gradient = self.gradient[0]
+        step = self.pairs.step(gradient, self.inverse[0], self.scale[0])
+        if step.dtype == np.float64 or _fits_singles(step):
+            return step
+        self.pairs.widen(gradient)
+        return self.next_step()
+
+    @property
+    def entry_bytes(self) -> int:
+        """The bytes of an entry of a message."""
+        return int(self.pairs.entry_bytes[0])
 
     @property
     def wants_diagonal(self) -> bool:
@@ -161,3 +169,8 @@ class WideModel:
 
     def _is_rounding(self, squared_length: float) -> bool:
         return bool(squared_length <= LEAST_STEP**2 * self.squared_size[0])
+
+
+def _fits_singles(vector: Floats) -> bool:
+    least, most = _RANGE_OF_SINGLES
+    return bool(least < max(vector.max(), -vector.min()) < most)

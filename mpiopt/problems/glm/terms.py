@@ -37,6 +37,8 @@ class LinearTerm:
     kept, so that the value and all derivatives at one x share one product A x.
     """
 
+    classes = 1  # The number of margins a row.
+
     def __init__(self, design: Design, targets: Floats, weights: Floats, loss: Loss) -> None:
         self.design = design
         self.targets = targets
@@ -111,8 +113,12 @@ class LinearTerm:
 
     def restricted(self, unknowns: Ints) -> Self:
         """Return f as a function of these `unknowns`, which ascend and include all `touched`."""
+        return self.with_design(self.design.restricted(unknowns), len(unknowns))
+
+    def with_design(self, design: Design, features: int) -> Self:
+        """Return the same losses on another `design`, which has so many `features`."""
         term = copy(self)
-        term.design = self.design.restricted(unknowns)
+        term.design = design
         term._last = None
         return term
 
@@ -248,8 +254,12 @@ class SoftmaxTerm(LinearTerm):
         # All classes have the same columns, so those of the first stand for them.
         features = unknowns[unknowns < self.features]
         has_intercepts = len(unknowns) > self.classes * len(features)
-        term = super().restricted(np.append(features, [self.features] * has_intercepts).astype(int))
-        term.features = len(features)
+        columns = np.append(features, self.features) if has_intercepts else features
+        return self.with_design(self.design.restricted(columns), len(features))
+
+    def with_design(self, design: Design, features: int) -> Self:
+        term = super().with_design(design, features)
+        term.features = features
         return term
 
     def _shaped(self, x: Floats) -> Floats:
