@@ -41,7 +41,6 @@ class SupportMonitor(TrackedMonitor):
 
     estimates_need_scale = False
     # Beside a wide vector these few numbers cost nothing, and rounding them would take time.
-    _terms_codec = None
     _report_codec = None
 
     def __init__(self, plan: Plan, start: Floats, clock: Callable[[], float]) -> None:
@@ -69,8 +68,9 @@ class SupportMonitor(TrackedMonitor):
         return Scale(np.zeros_like(reach), reach, iteration=-1)
 
     def observe(self, values: Floats, gradients: Floats, scale: Scale, flags: Flags) -> None:
-        zeros = np.zeros(len(self._tree.parts))
-        self._trial_means = self.sweeps.mean(self._leading_terms(zeros, zeros, flags))
+        # The root has F already, so only the flags travel.
+        rows = np.tile(flags.as_row()[1:].astype(np.uint8), (len(self._tree.parts), 1))
+        self._trial_means = self.sweeps.up(rows, np.maximum)
 
     def estimate(self, state: WideState, scale: Scale, flags: Flags) -> Measurement:
         if self._trial_means is None:
@@ -102,7 +102,7 @@ class SupportMonitor(TrackedMonitor):
         terms = self._leading_terms(losses.values, spreads, flags)
         total = tree.sum(terms, gradients, 8, self.sweeps.ledger)
         if tree.root is None or total is None:
-            return self._reported(x, None, terms[:0], None, exact=True)
+            return self._reported(x, None, terms[:0, 2:], None, exact=True)
 
         agents = self._network.agents
         own = x[self._whole]
@@ -113,7 +113,7 @@ class SupportMonitor(TrackedMonitor):
         variance = total[1] / agents - of_data @ (of_data * scale.inverse)
         spread = max(variance, 0.0) + float(gradient @ (gradient * scale.inverse))
         point = self._point(own, problem.value(own, total[0]), gradient, spread, scale)
-        return self._reported(x, self._measures(point, scale), total[None], point, exact=True)
+        return self._reported(x, self._measures(point, scale), total[None, 2:], point, exact=True)
 
     def measure_scale(self, x: Floats, reach: Floats, iteration: int) -> Scale:
         tree = self._tree
@@ -132,6 +132,7 @@ class SupportMonitor(TrackedMonitor):
         self,
         examiner: Examiner,
         found: Measurement,
+        scale: Scale,
         occasion: Occasion,
         must_stop: Callable[[], bool],
     ) -> Finding | None:
@@ -145,9 +146,13 @@ class SupportMonitor(TrackedMonitor):
         row = self.sweeps.down(rows)
         if row[0] >= 0:
             return Finding.from_row(row)
-        whole = found.mean[self._whole].reshape(len(rows), len(self.start))
-        found = replace(found, mean=self.sweeps.down(whole))
-        return super().examine(examiner, found, occasion, must_stop)
+
+        def sent_whole(local: Floats) -> Floats:
+            return self.sweeps.down(local[self._whole].reshape(len(rows), len(self.start)))
+
+        found = replace(found, mean=sent_whole(found.mean))
+        scale = replace(scale, curvature=sent_whole(scale.curvature))
+        return super().examine(examiner, found, scale, occasion, must_stop)
 
     def value(self, x: Floats) -> float:
         means = self.sweeps.mean(self._values_at(x)[:, None]) + self._problem.penalty.value(x)

@@ -1,6 +1,9 @@
 """The monitor's messages along the spanning tree, and their count."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiopt.arrays import Floats
 from mpiopt.network.mixing.codecs import Codec
@@ -30,7 +33,9 @@ class Sweeps:
         """The traffic so far, over all edges."""
         return self.ledger.on_tree
 
-    def up(self, rows: Floats, merge: np.ufunc = np.add, codec: Codec | None = None) -> Floats:
+    def up(
+        self, rows: NDArray[Any], merge: np.ufunc = np.add, codec: Codec | None = None
+    ) -> Floats:
         """Merge the agents' rows (a, n) into shape (1, n) at the root, and (0, n) elsewhere."""
         return self._tree.up(rows, self.ledger, codec, merge)[self.root]
 

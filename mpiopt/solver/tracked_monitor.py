@@ -18,6 +18,7 @@ from mpiopt.solver.schedule import Flags
 from mpiopt.solver.stopping import Scale
 
 _FLAGS = 3  # All fields of `Flags` but its seconds.
+_FLAGGED = slice(2, 2 + _FLAGS)  # Their place among the leading terms.
 
 # F, ∇F and the error.
 Measures = tuple[float, Floats, float]
@@ -69,7 +70,7 @@ class TrackedMonitor(Monitor):
     has_estimates = True
     # An estimate's terms are f_i, the spread and the flags. Its report is F, the gradient's norm,
     # the error, the seconds and the flags.
-    _terms_codec: Codec | None = Joined([Plain(1), _Shortened(1), _Bits(_FLAGS)])
+    _terms_codec = Joined([Plain(1), _Shortened(1), _Bits(_FLAGS)])
     _report_codec: Codec | None = Joined([Plain(1), _Shortened(3), _Bits(_FLAGS)])
 
     def __init__(self, plan: Plan, start: Floats, clock: Callable[[], float]) -> None:
@@ -91,19 +92,21 @@ class TrackedMonitor(Monitor):
         for root, mean in zip(self.sweeps.root, means, strict=True):
             gradient = state.gradient_tracker[root] / self._network.agents
             point = self._point(state.x[root], mean[0], gradient, mean[1], scale)
-        return self._reported(state.x[0].copy(), self._measures(point, scale), means, None, False)
+        measures = self._measures(point, scale)
+        return self._reported(state.x[0].copy(), measures, means[:, _FLAGGED], None, exact=False)
 
     def measure(self, state: Any, scale: Scale, agreed: bool, flags: Flags) -> Measurement:
         x = state.x[0].copy()
         values, gradients = self._objectives.values_and_gradients(state.x)
         terms = self._leading_terms(values, self._spreads(gradients, scale), flags)
-        assert self._terms_codec is not None
         codec = Joined([self._terms_codec, Plain(len(x))])
         means = self.sweeps.mean(np.hstack([terms, gradients]), codec)
         point = None
         for mean in means:
             point = self._point(x, mean[0], mean[-len(x) :], mean[1], scale)
-        return self._reported(x, self._measures(point, scale), means, point, exact=True)
+        return self._reported(
+            x, self._measures(point, scale), means[:, _FLAGGED], point, exact=True
+        )
 
     def _take_trial_means(self) -> Floats:
         """Return what `observe` has summed, in the shapes of `Sweeps.up`, and forget it."""
@@ -128,14 +131,14 @@ class TrackedMonitor(Monitor):
         return point.value, point.gradient, scale.error(point)
 
     def _reported(
-        self, x: Floats, measures: Measures | None, means: Floats, point: Point | None, exact: bool
+        self, x: Floats, measures: Measures | None, flags: Floats, point: Point | None, exact: bool
     ) -> Measurement:
-        """Tell every rank the root's `measures`, and the flags in its `means`."""
-        report = np.empty((len(means), 4 + _FLAGS))
+        """Tell every rank the root's `measures`, and the `flags` that it has merged."""
+        report = np.empty((len(flags), 4 + _FLAGS))
         if measures is not None:
             value, gradient, error = measures
             report[0, :4] = value, norm(self._in_user_coordinates(gradient)), error, self._clock()
-            report[0, 4:] = means[0, 2 : 2 + _FLAGS]
+            report[0, 4:] = flags[0]
         codec = Joined([Plain(4), _Bits(_FLAGS)]) if exact else self._report_codec
         row = self.sweeps.down(report, codec)
         objective, gradient_norm, error = row[:3].tolist()

@@ -119,7 +119,7 @@ DATA = "--data machines.csv --agents 4"
         f"{DATA} --l2 0.5 --nonconvex 0.1 --scale standard --method ada-disgrem",
         "--problem linlog --l2 0.1 --mixing chebyshev --set bits=64",
         "--problem rosenbrock --mixing gossip",
-        "--problem sparse-logistic:2000 --dimension 2000",
+        "--problem sparse-logistic:2000 --dimension 150 --method tracked-lbfgs",
         "--problem huber --nonconvex 0.2 --method sonata",
     ],
 )
@@ -150,6 +150,19 @@ def test_a_linear_model_resumes_in_the_coordinates_that_it_began_in(first_releas
     assert resumed["x"] == pytest.approx(afresh["x"], rel=1e-6)
     with h5py.File(tmp_path / "old.h5") as file:
         assert file["state/x"][0].tolist() == resumed["x"]
+
+
+def test_a_wide_fit_resumes_with_the_whole_vectors_that_it_began_with(first_release, tmp_path):
+    words = ["--problem", "sparse-logistic:300", "--dimension", "2000", "--agents", "4"]
+    how = {"cwd": tmp_path, "env": first_release}
+    unbroken = summary(*words, **how)
+    summary(*words, "--output", "old.h5", "--max-iter", "3", code=3, **how)
+    resumed = summary(*words, "--output", "old.h5", "--resume", cwd=tmp_path)
+    afresh = summary(*words, cwd=tmp_path)
+    assert not mpiopt.load(tmp_path / "old.h5").settings["supports"]
+    assert afresh["method"] == resumed["method"] == unbroken["method"]
+    for found in resumed, afresh:
+        assert found["x"] == pytest.approx(unbroken["x"], abs=1e-5)
 
 
 def test_a_false_claim_in_an_old_file_does_not_survive_a_resume(first_release, tmp_path):

@@ -103,12 +103,12 @@ class Case:
 def draw(seed):
     """Return the case with this number."""
     rng = np.random.default_rng(seed)
-    loss = _pick(rng, LOSSES)
+    loss = pick(rng, LOSSES)
     columns = int(rng.integers(35, 46) if rng.random() < 0.04 else rng.integers(1, 13))
     rows = round(_log_uniform(rng, max(20, 2 * columns), 400))
     features, kinds = _features(rng, rows, columns)
-    labels, unit = _labels(rng, loss, features)
-    partition = _pick(rng, _PARTITIONS)
+    labels, unit = labels_for(rng, loss, features)
+    partition = pick(rng, _PARTITIONS)
     if partition == "contiguous":
         # Each site then sees a narrow range of one column, as with a file in order of date.
         order = np.argsort(features[:, rng.integers(columns)], kind="stable")
@@ -118,20 +118,20 @@ def draw(seed):
         features,
         labels,
         loss,
-        l2=_pick(rng, (0.0, 0.0, 1e-4, 1e-4, other_l2)),
+        l2=pick(rng, (0.0, 0.0, 1e-4, 1e-4, other_l2)),
         intercept=rng.random() < 0.65,
-        delta=_pick(rng, (1.0, _one_digit(unit))),
+        delta=pick(rng, (1.0, _one_digit(unit))),
         agents=int(rng.integers(1, 9)),
-        graph=_pick(rng, _GRAPHS),
+        graph=pick(rng, _GRAPHS),
         partition=partition,
         sparse=rng.random() < 0.25,
-        path=_pick(rng, ("tree", "tree", "chebyshev", "lbfgs")),
+        path=pick(rng, ("tree", "tree", "chebyshev", "lbfgs")),
         seed=seed,
         kinds=kinds,
     )
 
 
-def _pick(rng, choices):
+def pick(rng, choices):
     return choices[rng.integers(len(choices))]
 
 
@@ -159,7 +159,7 @@ def _features(rng, rows, count):
         elif kind.endswith("duplicate"):
             if not columns:
                 continue
-            columns.append(_copy(rng, _pick(rng, columns), exact=kind == "duplicate"))
+            columns.append(_copy(rng, pick(rng, columns), exact=kind == "duplicate"))
         else:
             columns.append(_column(rng, kind, rows))
         kinds.append(kind)
@@ -171,13 +171,13 @@ def _copy(rng, column, exact):
     if not exact:
         noise = _log_uniform(rng, 1e-9, 1e-2) * column.std()
         column = column + noise * rng.standard_normal(len(column))
-    return _pick(rng, (1.0, 1.0, -1.0, 2.54)) * column
+    return pick(rng, (1.0, 1.0, -1.0, 2.54)) * column
 
 
 def _column(rng, kind, rows):
     normal = rng.standard_normal(rows)
     scale = _log_uniform(rng, 1e-9, 1e9)
-    offset = _pick(rng, (1, 1, -1)) * _log_uniform(rng, 10, 1e9)
+    offset = pick(rng, (1, 1, -1)) * _log_uniform(rng, 10, 1e9)
     match kind:
         case "plain":
             return normal
@@ -190,25 +190,23 @@ def _column(rng, kind, rows):
         case "skewed":
             return _log_uniform(rng, 1, 1e5) * np.exp(1.5 * normal)
         case "date":
-            days = np.datetime64("2024-01-01") + rng.integers(
-                _pick(rng, (28, 365, 2000)), size=rows
-            )
+            days = np.datetime64("2024-01-01") + rng.integers(pick(rng, (28, 365, 2000)), size=rows)
             return np.array([float(str(day).replace("-", "")) for day in days])
         case "unix-time":
             return 1.7e9 + np.round(_log_uniform(rng, 60, 1e8) * rng.random(rows))
         case "year":
-            return 2025.0 - rng.integers(_pick(rng, (3, 30)), size=rows)
+            return 2025.0 - rng.integers(pick(rng, (3, 30)), size=rows)
         case "constant":
-            return np.full(rows, _pick(rng, (0.0, 0.1, scale, offset)), dtype=float)
+            return np.full(rows, pick(rng, (0.0, 0.1, scale, offset)), dtype=float)
         case "ones":
             return np.ones(rows)
         case "rare":
             column = np.zeros(rows)
-            column[rng.choice(rows, size=rng.integers(1, 6))] = _pick(rng, (1.0, 1.0, scale))
+            column[rng.choice(rows, size=rng.integers(1, 6))] = pick(rng, (1.0, 1.0, scale))
             return column
 
 
-def _labels(rng, loss, features):
+def labels_for(rng, loss, features):
     """Return labels that depend on every column that varies, and the unit of a regression's."""
     rows, columns = features.shape
     centred = features - features[0]
@@ -220,16 +218,16 @@ def _labels(rng, loss, features):
 
     if classes > 1:
         # The largest of the scores plus Gumbel noise is a draw from their softmax.
-        scores = _pick(rng, (0.5, 1, 1, 2, 5)) * signal + 0.5 * rng.standard_normal(classes)
+        scores = pick(rng, (0.5, 1, 1, 2, 5)) * signal + 0.5 * rng.standard_normal(classes)
         labels = np.argmax(scores + rng.gumbel(size=scores.shape), axis=1)
         labels[rng.choice(rows, size=classes, replace=False)] = np.arange(classes)
         return labels.astype(float), 1.0
     if loss == "poisson":
         means = _log_uniform(rng, 0.3, 1e4) * np.exp(np.clip(0.7 * signal[:, 0], -4, 4))
         return rng.poisson(means).astype(float), 1.0
-    noise = _pick(rng, (1, 1, 0.1, 0.1, 1e-3, 1e-6)) * rng.standard_t(4, size=rows)
-    unit = _pick(rng, (1.0, _log_uniform(rng, 1e-9, 1e9)))
-    offset = _pick(rng, (0.0, min(1e9, unit * _log_uniform(rng, 1, 1e9))))
+    noise = pick(rng, (1, 1, 0.1, 0.1, 1e-3, 1e-6)) * rng.standard_t(4, size=rows)
+    unit = pick(rng, (1.0, _log_uniform(rng, 1e-9, 1e9)))
+    offset = pick(rng, (0.0, min(1e9, unit * _log_uniform(rng, 1, 1e9))))
     return offset + unit * (signal[:, 0] + noise), unit
 
 

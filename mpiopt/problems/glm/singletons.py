@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mpiopt.arrays import Bools, Bytes, Floats, Ints
 from mpiopt.data.rows import compact
-from mpiopt.problems.glm.design import DenseDesign, Design, SparseDesign
+from mpiopt.problems.glm.design import DenseDesign, Design
 from mpiopt.problems.penalty import Penalty
 from mpiopt.problems.problem import Fold, Problem
 
