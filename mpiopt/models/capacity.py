@@ -7,22 +7,15 @@ from operator import add
 from mpiopt.problems.problem import Fold
 from mpiopt.system.memory import available_bytes
 
-# The default method's peak memory for each coefficient of a wide model: some twenty vectors an
-# agent, and on each rank the curvature pairs, the stop test and the features' names.
-_BYTES_AN_AGENT = 170
+# A rank's peak memory for each coefficient of a wide model: the curvature pairs, the stop test and
+# the features' names. What its agents need besides depends on the method, and is checked later.
 _BYTES_A_RANK = 550
 
 
-def max_coefficients(local_agents: int, fold: Fold, selecting: bool) -> int:
-    """Return how many coefficients a rank with `local_agents` has the memory for. Collective.
-
-    If the user is `selecting` some features of a file, the agents hold nothing for the others.
-    """
+def max_coefficients(local_agents: int, fold: Fold) -> int:
+    """Return how many coefficients a rank with `local_agents` has the memory for. Collective."""
     host = socket.gethostname()
     # The first of a rank's agents stands for the rank.
     counts = [Counter({host: int(agent == 0)}) for agent in range(local_agents)]
     ranks_on_host = fold(counts, add)[host]
-    needed = _BYTES_A_RANK
-    if not selecting:
-        needed += _BYTES_AN_AGENT * local_agents
-    return int(available_bytes(ranks_on_host) / needed)
+    return int(available_bytes(ranks_on_host) / _BYTES_A_RANK)

@@ -39,7 +39,7 @@ from mpiopt.problems.glm.design import make_design
 from mpiopt.problems.glm.losses import CLASSIFIERS, find_loss, huber_delta
 from mpiopt.problems.glm.terms import HuberTerm, LinearTerm, SoftmaxTerm
 from mpiopt.problems.penalty import Penalty
-from mpiopt.problems.problem import Fold, Problem
+from mpiopt.problems.problem import Fold, Problem, column_summaries
 from mpiopt.system.memory import out_of_memory
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def data_problem(options: DataOptions, agents: int, owned: range, fold: Fold) ->
     """
     loss, _ = find_loss(options.loss)
     classify = loss in CLASSIFIERS
-    capacity = max_coefficients(len(owned), fold, selecting=bool(options.features))
+    capacity = max_coefficients(len(owned), fold)
     options = replace(options, max_features=capacity)
     reading = read_data(options, agents, owned, fold)
     schema = reading.schema
@@ -231,7 +231,8 @@ def _agree_scaling(kind: str, matrices: list[Matrix], fold: Fold) -> Scaling:
     """Return the scaling of this `kind` for the features of all agents. Collective."""
     if kind not in ("standard", "maxabs"):
         return Scaling(kind)
-    scaling = Scaling.of(kind, fold([moments(matrix) for matrix in matrices], Moments.merge))
+    own = column_summaries(moments, matrices, matrices[0].shape[1])
+    scaling = Scaling.of(kind, fold(own, Moments.merge))
     if scaling.spread is not None and not np.isfinite(scaling.spread).all():
         raise InputError(
             '`scale="standard"`: a feature\'s variance overflows; use `scale="maxabs"`'

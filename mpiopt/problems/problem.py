@@ -1,6 +1,6 @@
 """A rank's part of a problem, ready to be solved."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
@@ -10,7 +10,10 @@ from mpiopt.arrays import Floats
 if TYPE_CHECKING:
     from mpiopt.problems.penalty import SmoothPenalty
 
+S = TypeVar("S")
 T = TypeVar("T")
+
+_SUMMARISED_AT_ONCE = 1 << 20  # columns, of all of a rank's agents together
 
 
 class Fold(Protocol):
@@ -19,7 +22,18 @@ class Fold(Protocol):
     Collective. The order makes the result the same on any number of ranks.
     """
 
-    def __call__(self, summaries: Sequence[T], merge: Callable[[T, T], T], /) -> T: ...
+    def __call__(self, summaries: Iterable[T], merge: Callable[[T, T], T], /) -> T: ...
+
+
+def column_summaries(summarise: Callable[[S], T], agents: Sequence[S], width: int) -> Iterable[T]:
+    """Return a summary of `width` columns for each of a rank's `agents`, to be folded.
+
+    Large ones are made only as the fold takes them. That saves memory, but makes ranks take turns.
+    """
+    summaries = map(summarise, agents)
+    if len(agents) > 1 and len(agents) * width > _SUMMARISED_AT_ONCE:
+        return summaries
+    return list(summaries)
 
 
 @dataclass(frozen=True)

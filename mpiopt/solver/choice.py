@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # Beyond this dimension, forming and sending a few Hessians costs more than hundreds of gradients.
 NEWTON_UP_TO = 1000
+# Below this dimension, finding the agents' supports would cost about what they save.
+SUPPORTS_FROM = 200
 _UNCOMPRESSED = ("tracked-newton", "tracked-lbfgs")
 _COMPRESSED = "tracked-compressed"
 _COMPRESSED_DISGREM = "ce-ada-disgrem"

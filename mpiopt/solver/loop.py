@@ -320,7 +320,10 @@ class Loop:
         monitor = {"start": self._monitor.start, **asdict(scale), **retry}
         coordinates = self._plan.coordinates
         transform = stored_form(coordinates.columns) if coordinates else None
-        header = checkpoint.Header(result, monitor, transform)
+        shared_x = None
+        if self._plan.context.supports is not None:
+            shared_x = coordinates.from_user(result.x) if coordinates else result.x
+        header = checkpoint.Header(result, monitor, transform, shared_x)
         checkpoint.save(self._network, self._output, header, self._arrays(known))
         self._schedule.saved()
 

@@ -3,7 +3,7 @@
 import json
 import logging
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from mpiopt.errors import InputError, ObjectiveError
 from mpiopt.methods.base import AnyMethod, Context
 from mpiopt.methods.records import record_of
 from mpiopt.methods.settings import setting_values
-from mpiopt.methods.tracked.lbfgs import TrackedLBFGS
 from mpiopt.methods.tracked.trust_region import TrackedMethod
 from mpiopt.methods.user import CheckedMethod, is_built_in
 from mpiopt.network.mixing.compression import compressor_named
@@ -39,14 +38,17 @@ from mpiopt.solver.choice import (
 from mpiopt.solver.request import Request
 from mpiopt.solver.storage.checkpoint import Header
 from mpiopt.solver.topology import Topology, digest, require_same
+from mpiopt.solver.wide_fits import (
+    check_memory_of_agents,
+    on_supports,
+    uses_supports,
+    with_merged_columns,
+)
 
 if TYPE_CHECKING:
     from mpiopt.problems.glm.singletons import MergedColumns
 
 _log = logging.getLogger("mpiopt")
-
-# Below this dimension, finding the supports would cost about what they save.
-_SUPPORTS_FROM = 200
 
 
 @dataclass(frozen=True)
@@ -146,23 +148,14 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
 
     method = choice.method if is_built_in(choice.method) else CheckedMethod(choice.method)
     supports = merged = None
-    # A run keeps the layout that its checkpoint has.
-    may_use_supports = earlier.get("supports", False) if resumed else x0.ndim == 1
-    if may_use_supports and suits_supports(choice, problem):
-        # These take long to import, and a narrow problem should not wait for them.
-        from mpiopt.methods.supports import SupportedModel
-        from mpiopt.methods.tracked.wide import WideLBFGS
-        from mpiopt.problems.glm.singletons import merge_singletons
-
-        # Any other start than zero may have a part that merged columns cannot express.
-        if earlier.get("merged_columns", False) if resumed else not start.any():
-            problem, merged = merge_singletons(problem, network.owned, world.fold)
-        if merged is not None:
-            start = problem.x0
-            starts = np.broadcast_to(start, (len(starts), len(start)))
-            objectives = _objectives(problem, network, len(start))
-        method = WideLBFGS(cast(TrackedLBFGS, choice.method))
-        supports = SupportedModel(network, problem)
+    if uses_supports(choice, problem, x0.ndim == 1, earlier):
+        problem, merged = with_merged_columns(problem, start, network, earlier)
+        method, supports = on_supports(choice, problem, network)
+    if merged is not None:
+        start = problem.x0
+        starts = np.broadcast_to(start, (len(starts), len(start)))
+        objectives = _objectives(problem, network, len(start))
+    check_memory_of_agents(problem, network, supports is not None)
     context = Context(
         objectives=objectives,
         network=network,
@@ -286,14 +279,6 @@ def _conditioned(
     if not is_tracked or columns.is_identity:
         return problem, None
     return in_coordinates(problem, columns)
-
-
-def suits_supports(choice: Choice, problem: Problem) -> bool:
-    """Whether `WideLBFGS` can stand in for the chosen method."""
-    method = choice.method
-    if not (type(method) is TrackedLBFGS and method.scaled and choice.compress == "none"):
-        return False
-    return choice.mixing == "tree" and problem.is_ridge_fit and len(problem.x0) >= _SUPPORTS_FROM
 
 
 def _rows(network: Network) -> slice:

@@ -1,8 +1,32 @@
-"""Random wide ridge fits, whose columns are as unevenly used as words are."""
+"""Wide data sets: of real sentences, and random ones whose columns are used as words are."""
 
 import numpy as np
 
 from tests.support.random_designs import LOSSES, Case, labels_for, pick
+
+
+def sentences(folder, pairs):
+    """Return the features and labels of the sentence polarity data in `folder`.
+
+    The features are counts of words, or with `pairs`, the tf-idf of words and of word pairs.
+    """
+    from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
+
+    positive, negative = (
+        (folder / f"rt-polarity.{kind}").read_text("latin-1").rstrip("\n").split("\n")
+        for kind in ("pos", "neg")
+    )
+    vectoriser = TfidfVectorizer(ngram_range=(1, 2)) if pairs else CountVectorizer(dtype=float)
+    features = vectoriser.fit_transform(positive + negative)
+    features.sort_indices()
+    return features, np.repeat([1.0, -1.0], [len(positive), len(negative)])
+
+
+def save_sparse(path, matrix, labels):
+    """Write a CSR matrix and its labels as an NPZ file, and return the path."""
+    arrays = {key: getattr(matrix, key) for key in ("data", "indices", "indptr", "shape")}
+    np.savez(path, y=labels, **arrays)
+    return path
 
 
 def word_counts(rng, rows, columns, length=12):

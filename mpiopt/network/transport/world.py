@@ -11,10 +11,10 @@ import logging
 import math
 import pickle
 from array import array
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from time import sleep
 from types import TracebackType
 from typing import Any, Self, TypeVar
@@ -192,7 +192,7 @@ class World:
         self.wait(self.comm.Iallgatherv(own, [joined, lengths.tolist()]), "the other ranks")
         return [pickle.loads(joined[a:b]) for a, b in pairwise(accumulate(lengths, initial=0))]
 
-    def fold(self, items: Sequence[T], merge: Callable[[T, T], T]) -> T:
+    def fold(self, items: Iterable[T], merge: Callable[[T, T], T]) -> T:
         """Merge all ranks' `items` from left to right, and give every rank the result."""
         self.roll_call()
         # An empty list stands for a merge that failed on an earlier rank.
@@ -204,7 +204,7 @@ class World:
         merged: list[T] = []
         try:
             if so_far or self.rank == 0:
-                merged = [reduce(merge, [*so_far, *items])]
+                merged = [reduce(merge, chain(so_far, items))]
         finally:
             if self.rank + 1 < self.size:
                 self.comm.Send(b"", self.rank + 1)

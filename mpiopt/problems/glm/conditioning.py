@@ -26,7 +26,7 @@ from mpiopt.data.scaling import Moments
 from mpiopt.problems.glm.accurate import power_of_two
 from mpiopt.problems.glm.terms import LinearTerm
 from mpiopt.problems.precision import DOUBLE
-from mpiopt.problems.problem import Fold
+from mpiopt.problems.problem import Fold, column_summaries
 from mpiopt.triangles import triangle_of
 
 _ORDINARY_SIZES = (2.0**-20, 2.0**20)
@@ -91,7 +91,7 @@ def find_transform(
     def agreed(transform: ColumnTransform) -> ColumnTransform:
         return fold([transform], lambda first, _: first)
 
-    moments = fold([term.design.moments(term.weights) for term in terms], Moments.merge)
+    moments = column_moments(terms, len(penalties), fold)
     transform, centred_sizes = _centring(moments, penalties)
     has_penalty = penalties > 0
     is_bounded = (penalties >= _AMPLE_PENALTY * centred_sizes**2)[has_penalty].all()
@@ -109,6 +109,12 @@ def find_transform(
         if is_settled:
             break
     return transform
+
+
+def column_moments(terms: Sequence[LinearTerm], width: int, fold: Fold) -> Moments:
+    """Return the weighted moments of all agents' `width` columns. Collective."""
+    own = column_summaries(lambda term: term.design.moments(term.weights), terms, width)
+    return fold(own, Moments.merge)
 
 
 def _centring(moments: Moments, penalties: Floats) -> tuple[ColumnTransform, Floats]:

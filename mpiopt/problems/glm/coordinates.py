@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from mpiopt.arrays import Bools, Floats, Ints
-from mpiopt.data.scaling import Moments
 from mpiopt.problems.glm.accurate import accurate_product
-from mpiopt.problems.glm.conditioning import ColumnTransform, find_transform
+from mpiopt.problems.glm.conditioning import ColumnTransform, column_moments, find_transform
 from mpiopt.problems.penalty import Penalty
 from mpiopt.problems.problem import Fold, Problem
 from mpiopt.triangles import triangle_of
@@ -138,8 +137,7 @@ def column_transform(problem: Problem, agents: int, fold: Fold) -> ColumnTransfo
 
 def column_spreads(problem: Problem, fold: Fold) -> Floats:
     """Return the weighted standard deviation (p,) of each column of a linear model. Collective."""
-    own = [term.design.moments(term.weights) for term in problem.data_terms]
-    moments = fold(own, Moments.merge)
+    moments = column_moments(problem.data_terms, unknowns_by_column(problem).shape[1], fold)
     return np.sqrt(moments.squares / moments.weight)
 
 

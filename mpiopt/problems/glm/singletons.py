@@ -16,7 +16,7 @@ from mpiopt.arrays import Bools, Bytes, Floats, Ints
 from mpiopt.data.rows import compact
 from mpiopt.problems.glm.design import DenseDesign, Design
 from mpiopt.problems.penalty import Penalty
-from mpiopt.problems.problem import Fold, Problem
+from mpiopt.problems.problem import Fold, Problem, column_summaries
 
 _SEVERAL = 2  # A column's entries are counted no further.
 _WORTHWHILE = 0.8  # The columns are merged if at most this share of them is left.
@@ -101,14 +101,15 @@ def merge_singletons(
         return problem, None
     classes = terms[0].classes
     features = penalty.size // classes
-    counts = fold([_entry_counts(term.design) for term in terms], _add_counts)
+    designs = [term.design for term in terms]
+    counts = fold(column_summaries(_entry_counts, designs, features), _add_counts)
     is_singleton = counts == 1
     is_singleton[features:] = False
     kept = np.flatnonzero(counts[:features] == _SEVERAL)
     if len(kept) > _WORTHWHILE * features:
         return problem, None
 
-    singletons = [_singletons_of(term.design, is_singleton) for term in terms]
+    singletons = [_singletons_of(design, is_singleton) for design in designs]
     # An agent learns where its columns begin from how many the agents before it have.
     sizes = fold([[len(found.norms)] for found in singletons], add)
     ends = len(kept) + np.cumsum(sizes)

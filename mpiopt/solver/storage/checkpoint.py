@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiopt.arrays import Floats
 from mpiopt.errors import InputError, RunError
 from mpiopt.methods.state import map_arrays, mismatch_between_ranks, named_arrays
 from mpiopt.network.graphs.graph import Graph
@@ -39,11 +40,14 @@ class Header:
         What the stop test remembers.
     coordinates
         The transform in whose coordinates the state is held, or None for the user's own.
+    shared_x
+        The iterate (d,) of all agents, if their state does not hold it whole.
     """
 
     result: Result
     monitor: Mapping[str, Any]
     coordinates: Mapping[str, Any] | None = None
+    shared_x: Floats | None = None
 
 
 def save(network: Network, output: "Output | None", header: Header, arrays: object) -> None:
@@ -67,6 +71,9 @@ def save(network: Network, output: "Output | None", header: Header, arrays: obje
             if header.coordinates is not None:
                 write_group(file.create_group("coordinates"), header.coordinates)
             write_group(file.create_group("graph"), _graph_arrays(network.graph))
+            if header.shared_x is not None:
+                write_group(file, {"state/shared_x": header.shared_x})
+                _repeat_as_rows(file, "state/shared_x", "state/x", network.agents)
         for (name, array), rows in zip(named.items(), lengths.T, strict=True):
             shape = (int(rows.sum()), *array.shape[1:])
             sizes = (rows * math.prod(shape[1:])).tolist()
@@ -123,6 +130,17 @@ def _stored_array(file: Any, name: str, shape: tuple[int, ...]) -> Any:
     if may_lack(name, version) and stored_name(name, version) not in file:
         return np.zeros(shape)
     return file[stored_name(name, version)]
+
+
+def _repeat_as_rows(file: Any, source: str, name: str, rows: int) -> None:
+    """Add a virtual array that takes no room, and each of whose `rows` is the vector `source`."""
+    import h5py
+
+    vector = file[source]
+    layout = h5py.VirtualLayout((rows, len(vector)), vector.dtype)
+    for row in range(rows):
+        layout[row] = h5py.VirtualSource(".", source, vector.shape, vector.dtype)
+    file.create_virtual_dataset(name, layout)
 
 
 def _graph_arrays(graph: Graph | None) -> dict[str, Any]:

@@ -20,8 +20,10 @@ from mpiopt.data.readers.formats import all_rows, open_source
 from mpiopt.data.schema import Schema
 from mpiopt.models import capacity
 from mpiopt.network.transport.failure import Failure
+from mpiopt.solver import wide_fits
 from mpiopt.system import memory
 from tests.data.support import problem_of, write
+from tests.support.problems import fit
 
 ROWS = b"1 1:0.5 3:-2\n-1 2:1e3\n"
 GIGABYTE = 10**9
@@ -29,7 +31,7 @@ GIGABYTE = 10**9
 
 @pytest.fixture
 def one_gigabyte(monkeypatch):
-    for module in capacity, streams:
+    for module in capacity, streams, wide_fits:
         monkeypatch.setattr(module, "available_bytes", lambda ranks: GIGABYTE)
 
 
@@ -55,8 +57,10 @@ def test_an_index_just_under_the_limit_with_a_cap_on_memory(tmp_path):
 def test_the_width_that_fits_depends_on_agents_and_classes(tmp_path, one_gigabyte):
     path = write(tmp_path, ROWS + b"2 500000:1\n")
     assert len(problem_of(path, loss="squares").x0) == 500_000
-    with pytest.raises(InputError, match=r"line 3: feature index 500000.*`agents`"):
-        problem_of(path, 20, loss="squares")
+    assert fit(path, {"agents": 20}, loss="squares").status == "converged"
+    # Without the tree, every agent holds all the unknowns.
+    with pytest.raises(InputError, match=r"500,000 coefficients of 20 agents.*fewer `agents`"):
+        fit(path, {"agents": 20, "mixing": "chebyshev"}, loss="squares")
     with pytest.raises(InputError, match="1,500,000 coefficients, and the memory holds"):
         problem_of(path, loss="softmax")
 

@@ -1,0 +1,78 @@
+"""Setting up a linear model with many columns, of which each agent may touch only a few.
+
+The code for supports is imported only when it is used, so that a narrow fit need not wait for it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from mpiopt.arrays import Floats
+from mpiopt.data.limits import MEMORY_HINT
+from mpiopt.errors import InputError
+from mpiopt.methods.base import AnyMethod
+from mpiopt.methods.tracked.lbfgs import TrackedLBFGS
+from mpiopt.network.transport.network import Network
+from mpiopt.problems.problem import Problem
+from mpiopt.solver.choice import SUPPORTS_FROM, Choice
+from mpiopt.system.memory import available_bytes
+
+if TYPE_CHECKING:
+    from mpiopt.methods.supports import SupportedModel
+    from mpiopt.problems.glm.singletons import MergedColumns
+
+# An agent's peak memory for each unknown that it holds, which is some twenty vectors.
+_BYTES_AN_UNKNOWN = 170
+
+
+def uses_supports(
+    choice: Choice, problem: Problem, has_common_start: bool, earlier: Mapping[str, Any]
+) -> bool:
+    """Whether each agent is to hold only its support. A resumed run has `earlier` settings."""
+    if not (earlier.get("supports") if earlier else has_common_start):
+        return False
+    method = choice.method
+    if not (type(method) is TrackedLBFGS and method.scaled and choice.mixing == "tree"):
+        return False
+    return problem.is_ridge_fit and len(problem.x0) >= SUPPORTS_FROM
+
+
+def with_merged_columns(
+    problem: Problem, start: Floats, network: Network, earlier: Mapping[str, Any]
+) -> tuple[Problem, MergedColumns | None]:
+    """Return the problem with its singleton columns merged, if they can be. Collective."""
+    from mpiopt.problems.glm.singletons import merge_singletons
+
+    # Any other start than zero may have a part that merged columns cannot express.
+    if earlier.get("merged_columns") if earlier else not start.any():
+        return merge_singletons(problem, network.owned, network.world.fold)
+    return problem, None
+
+
+def on_supports(
+    choice: Choice, problem: Problem, network: Network
+) -> tuple[AnyMethod, SupportedModel]:
+    """Return the form of the chosen method that works on supports, and its view of the problem."""
+    from mpiopt.methods.supports import SupportedModel
+    from mpiopt.methods.tracked.wide import WideLBFGS
+
+    assert isinstance(choice.method, TrackedLBFGS)
+    return WideLBFGS(choice.method), SupportedModel(network, problem)
+
+
+def check_memory_of_agents(problem: Problem, network: Network, has_supports: bool) -> None:
+    """Refuse a fit of data whose agents' vectors would not fit in a rank's memory."""
+    if problem.describe is None:
+        return
+    world = network.world
+    available = available_bytes(len(world.cpus_on_host))
+    needed = _BYTES_AN_UNKNOWN * len(network.owned) * len(problem.x0)
+    if needed > available and has_supports:
+        needed = _BYTES_AN_UNKNOWN * sum(int(term.touched().sum()) for term in problem.data_terms)
+    if needed > available:
+        raise InputError(
+            f"the {len(problem.x0):,} coefficients of {len(network.owned)} agents would need "
+            f"{needed / 1e9:,.1f} GB on rank {world.rank}, where {available / 1e9:,.1f} GB are "
+            f"available; {MEMORY_HINT}"
+        )
