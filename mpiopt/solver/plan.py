@@ -3,6 +3,7 @@
 import json
 import logging
 from dataclasses import dataclass, fields
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,6 +63,8 @@ class Plan:
         form for supports.
     coordinates, merged
         Either may map the method's unknowns to the user's. If both are None, those are the same.
+    presolve_seconds
+        The time that merging columns took, which counts as part of the solve.
     start, starts
         The mean of all agents' starts, of shape (d,), and the local agents' own, of shape (a, d),
         in the method's coordinates. The second is a read-only view.
@@ -79,6 +82,7 @@ class Plan:
     context: Context
     coordinates: Coordinates | None
     merged: "MergedColumns | None"
+    presolve_seconds: float
     start: Floats
     starts: Floats
     spreads: Floats | None
@@ -148,8 +152,11 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
 
     method = choice.method if is_built_in(choice.method) else CheckedMethod(choice.method)
     supports = merged = None
+    presolve_seconds = 0.0
     if uses_supports(choice, problem, x0.ndim == 1, earlier):
+        began = perf_counter()
         problem, merged = with_merged_columns(problem, start, network, earlier)
+        presolve_seconds = perf_counter() - began
         method, supports = on_supports(choice, problem, network)
     if merged is not None:
         start = problem.x0
@@ -196,6 +203,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         context=context,
         coordinates=coordinates,
         merged=merged,
+        presolve_seconds=presolve_seconds,
         start=start,
         starts=starts,
         spreads=spreads,

@@ -55,13 +55,13 @@ def test_an_index_just_under_the_limit_with_a_cap_on_memory(tmp_path):
 
 
 def test_the_width_that_fits_depends_on_agents_and_classes(tmp_path, one_gigabyte):
-    path = write(tmp_path, ROWS + b"2 500000:1\n")
-    assert len(problem_of(path, loss="squares").x0) == 500_000
+    path = write(tmp_path, ROWS + b"2 700000:1\n")
+    assert len(problem_of(path, loss="squares").x0) == 700_000
     assert fit(path, {"agents": 20}, loss="squares").status == "converged"
     # Without the tree, every agent holds all the unknowns.
-    with pytest.raises(InputError, match=r"500,000 coefficients of 20 agents.*fewer `agents`"):
+    with pytest.raises(InputError, match=r"700,000 coefficients of 20 agents.*fewer `agents`"):
         fit(path, {"agents": 20, "mixing": "chebyshev"}, loss="squares")
-    with pytest.raises(InputError, match="1,500,000 coefficients, and the memory holds"):
+    with pytest.raises(InputError, match="2,100,000 coefficients, and the memory holds"):
         problem_of(path, loss="softmax")
 
 
