@@ -87,7 +87,10 @@ class Loop:
         self._watch_interrupts = any(world.allgather(hooks.watch_interrupts))
         self._waited_before = world.waiter.seconds
         self._earlier_timing = earlier.result.timing if earlier else {}
-        earlier_seconds = earlier.result.seconds if earlier else plan.presolve_seconds
+        # Merging a wide fit's columns is work that any solver of it would have to count.
+        earlier_seconds = plan.wide.seconds if plan.wide else 0.0
+        if earlier:
+            earlier_seconds = earlier.result.seconds
         monitor_class = _monitor_class(plan)
         self._schedule = Schedule(plan.request, plan.monitor_every, hooks.launched, earlier_seconds)
 

@@ -3,8 +3,7 @@
 import json
 import logging
 from dataclasses import dataclass, fields
-from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -39,15 +38,7 @@ from mpiopt.solver.choice import (
 from mpiopt.solver.request import Request
 from mpiopt.solver.storage.checkpoint import Header
 from mpiopt.solver.topology import Topology, digest, require_same
-from mpiopt.solver.wide_fits import (
-    check_memory_of_agents,
-    on_supports,
-    uses_supports,
-    with_merged_columns,
-)
-
-if TYPE_CHECKING:
-    from mpiopt.problems.glm.singletons import MergedColumns
+from mpiopt.solver.wide_fits import WideFit, check_memory_of_agents, uses_supports, wide_fit
 
 _log = logging.getLogger("mpiopt")
 
@@ -61,10 +52,8 @@ class Plan:
     method
         What the loop calls: the choice's method, inside checks if it is the user's own, or its
         form for supports.
-    coordinates, merged
-        Either may map the method's unknowns to the user's. If both are None, those are the same.
-    presolve_seconds
-        The time that merging columns took, which counts as part of the solve.
+    coordinates, wide
+        Either may map the method's unknowns to the user's. If neither does, those are the same.
     start, starts
         The mean of all agents' starts, of shape (d,), and the local agents' own, of shape (a, d),
         in the method's coordinates. The second is a read-only view.
@@ -81,8 +70,7 @@ class Plan:
     method: AnyMethod
     context: Context
     coordinates: Coordinates | None
-    merged: "MergedColumns | None"
-    presolve_seconds: float
+    wide: WideFit | None
     start: Floats
     starts: Floats
     spreads: Floats | None
@@ -92,14 +80,14 @@ class Plan:
 
     def to_user(self, z: Floats) -> Floats:
         """Return the method's point z as a new array in the user's coordinates. Collective."""
-        if self.merged is not None:
-            return self.merged.to_user(z)
+        if self.wide and self.wide.merged:
+            return self.wide.merged.to_user(z)
         return z.copy() if self.coordinates is None else self.coordinates.to_user(z)
 
     def from_user(self, x: Floats) -> Floats:
         """Undo `to_user`. Collective."""
-        if self.merged is not None:
-            return self.merged.from_user(x)
+        if self.wide and self.wide.merged:
+            return self.wide.merged.from_user(x)
         return x if self.coordinates is None else self.coordinates.from_user(x)
 
 
@@ -151,18 +139,16 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         starts = np.broadcast_to(moved, starts.shape)
 
     method = choice.method if is_built_in(choice.method) else CheckedMethod(choice.method)
-    supports = merged = None
-    presolve_seconds = 0.0
+    wide = None
     if uses_supports(choice, problem, x0.ndim == 1, earlier):
-        began = perf_counter()
-        problem, merged = with_merged_columns(problem, start, network, earlier)
-        presolve_seconds = perf_counter() - began
-        method, supports = on_supports(choice, problem, network)
-    if merged is not None:
+        wide = wide_fit(choice, problem, start, network, earlier)
+        method = wide.method
+        problem = wide.problem
+    if wide and wide.merged:
         start = problem.x0
         starts = np.broadcast_to(start, (len(starts), len(start)))
         objectives = _objectives(problem, network, len(start))
-    check_memory_of_agents(problem, network, supports is not None)
+    check_memory_of_agents(problem, network, wide is not None)
     context = Context(
         objectives=objectives,
         network=network,
@@ -171,7 +157,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         offers=offers,
         seed=request.seed,
         common_start=x0.ndim == 1,
-        supports=supports,
+        supports=wide.supports if wide else None,
     )
 
     max_iter = method.traits.max_iter if request.max_iter is None else request.max_iter
@@ -182,8 +168,8 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         "options": setting_values(choice.method),
         "mixing": choice.mixing,
         "compress": choice.compress,
-        "supports": supports is not None,
-        "merged_columns": merged is not None,
+        "supports": wide is not None,
+        "merged_columns": bool(wide and wide.merged),
         "agents": network.agents,
         **topology.description,
         "dimension": dimension,
@@ -202,8 +188,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         method=method,
         context=context,
         coordinates=coordinates,
-        merged=merged,
-        presolve_seconds=presolve_seconds,
+        wide=wide,
         start=start,
         starts=starts,
         spreads=spreads,

@@ -6,6 +6,8 @@ The code for supports is imported only when it is used, so that a narrow fit nee
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from mpiopt.arrays import Floats
@@ -38,27 +40,36 @@ def uses_supports(
     return problem.is_ridge_fit and len(problem.x0) >= SUPPORTS_FROM
 
 
-def with_merged_columns(
-    problem: Problem, start: Floats, network: Network, earlier: Mapping[str, Any]
-) -> tuple[Problem, MergedColumns | None]:
-    """Return the problem with its singleton columns merged, if they can be. Collective."""
-    from mpiopt.problems.glm.singletons import merge_singletons
+@dataclass(frozen=True)
+class WideFit:
+    """The form of the chosen method that works on supports, and what it solves.
 
-    # Any other start than zero may have a part that merged columns cannot express.
-    if earlier.get("merged_columns") if earlier else not start.any():
-        return merge_singletons(problem, network.owned, network.world.fold)
-    return problem, None
+    `problem` has fewer unknowns than the user's if columns were `merged`, which took `seconds`.
+    """
+
+    method: AnyMethod
+    problem: Problem
+    supports: SupportedModel
+    merged: MergedColumns | None
+    seconds: float
 
 
-def on_supports(
-    choice: Choice, problem: Problem, network: Network
-) -> tuple[AnyMethod, SupportedModel]:
-    """Return the form of the chosen method that works on supports, and its view of the problem."""
+def wide_fit(
+    choice: Choice, problem: Problem, start: Floats, network: Network, earlier: Mapping[str, Any]
+) -> WideFit:
+    """Set up a run that `uses_supports`. Collective."""
     from mpiopt.methods.supports import SupportedModel
     from mpiopt.methods.tracked.wide import WideLBFGS
+    from mpiopt.problems.glm.singletons import merge_singletons
 
     assert isinstance(choice.method, TrackedLBFGS)
-    return WideLBFGS(choice.method), SupportedModel(network, problem)
+    began = perf_counter()
+    merged = None
+    # Any other start than zero may have a part that merged columns cannot express.
+    if earlier.get("merged_columns") if earlier else not start.any():
+        problem, merged = merge_singletons(problem, network.owned, network.world.fold)
+    supports = SupportedModel(network, problem)
+    return WideFit(WideLBFGS(choice.method), problem, supports, merged, perf_counter() - began)
 
 
 def check_memory_of_agents(problem: Problem, network: Network, has_supports: bool) -> None:
