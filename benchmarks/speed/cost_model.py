@@ -18,6 +18,7 @@ from tests.support.problems import from_file, geometric_mean
 TERMS = ("hop", "byte", "Newton iteration", "gradient flop", "Hessian flop", "factorisation flop")
 FITTED = [(200, 10), (200, 60), (200, 250), (5000, 10), (5000, 120), (50000, 40)]
 HELD_OUT = [(1000, 30), (20000, 80), (2000, 180)]
+SWEEPS_AT_THE_ENDS = 10  # Both ways: two scales, an estimate, a measurement and its examination.
 # Sites, graph, latency in seconds, and bytes a second.
 NETWORKS = {
     "cluster, 1,000 ranks": (1000, "expander", 2e-6, 10e9),
@@ -29,8 +30,8 @@ def counts(result, rows, children, height):
     """Return the counts of `TERMS` for one agent with `rows` rows, and the monitor's hops."""
     history, dimension, agents = result.history, result.dimension, result.agents
     looks, on_tree = len(history["iteration"]), result.settings["mixing"] == "tree"
-    # A look is one sweep each way if the agents agree to the bit, and two if they do not.
-    watching = looks * height * (2 if on_tree else 4)
+    # A look is two sweeps each way. On the tree, only those at the start and the end are awaited.
+    watching = height * (SWEEPS_AT_THE_ENDS if on_tree else 4 * looks)
     tree_path = height * children / max(1, agents - 1)
     sent = result.bytes * (tree_path if on_tree else 1 / agents) + result.monitor_bytes * tree_path
     gradients = history["gradient_evaluations"][-1] / agents + (0 if on_tree else looks)
