@@ -33,10 +33,13 @@ class Ellipsoid:
         """Return that of `matrix` (d, d), or None unless it is clearly positive definite."""
         if not np.isfinite(matrix).all():
             return None
-        curvatures = np.linalg.eigvalsh(matrix)
-        if not curvatures[0] >= _FIRM * max(1.0, curvatures[-1] / len(matrix)):
+        least = _FIRM * max(1.0, float(matrix.diagonal().mean()))
+        try:
+            # A factorisation that fails costs far less than the eigenvalues.
+            cholesky(matrix - least * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
             return None
-        return cls(cholesky(matrix, lower=True), float(curvatures[0]))
+        return cls(cholesky(matrix, lower=True), float(np.linalg.eigvalsh(matrix)[0]))
 
     def slopes(self, gradients: Floats) -> Floats:
         """Return the slopes along the axes, for `gradients` of shape (d,) or (k, d)."""
