@@ -93,26 +93,37 @@ class Singles:
         return np.ldexp(singles.astype(np.float64), exponent)
 
 
-class _TwelveBits:
-    """Integers below 2¹¹ in size: the upper eight bits of each, then the lower four in pairs."""
+class _Integers:
+    """Rows of whole numbers in 8, 12, 16 or 32 `bits` each.
 
-    noise = 0.0
+    Of twelve bits, the upper eight go first. The lower four of the row's first half then share
+    their bytes with those of its second half.
+    """
 
-    def __init__(self, entries: int) -> None:
-        self.entries = entries
-        self.size = entries + (entries + 1) // 2
+    def __init__(self, entries: int, bits: int) -> None:
+        self._entries = entries
+        self._is_split = bits == 12
+        self._dtype = np.dtype("int16" if self._is_split else f"int{bits}")
+        self.size = (entries * bits + 7) // 8
 
-    def encode(self, rows: Floats) -> Bytes:
-        integers = rows.astype(np.int16)
-        lower = np.pad(integers & 15, ((0, 0), (0, self.entries % 2))).astype(np.uint8)
-        return join_fields((integers >> 4).astype(np.int8), lower[:, ::2] << 4 | lower[:, 1::2])
+    def pack(self, rows: Floats) -> Bytes:
+        integers = rows.astype(self._dtype, order="C")
+        if not self._is_split:
+            return integers.view(np.uint8)
+        half = self.size - self._entries
+        lower = integers.astype(np.uint8) & 15
+        lower[:, : self._entries - half] += 16 * lower[:, half:]
+        return join_fields((integers >> 4).astype(np.int8), lower[:, :half])
 
-    def decode(self, payload: Bytes) -> Floats:
-        rows = 16.0 * read_field(payload, 0, self.entries, np.int8)
-        pairs = payload[:, self.entries : self.size]
-        rows[:, ::2] += pairs >> 4
-        rows[:, 1::2] += pairs[:, : self.entries // 2] & 15
-        return rows
+    def unpack(self, payload: Bytes) -> NDArray[np.signedinteger]:
+        if not self._is_split:
+            return read_field(payload, 0, self._entries, self._dtype)
+        half = self.size - self._entries
+        integers = payload[:, : self._entries].view(np.int8) * np.int16(16)
+        lower = payload[:, self._entries : self.size]
+        integers[:, :half] += lower & 15
+        integers[:, half:] += lower[:, : self._entries - half] >> 4
+        return integers
 
 
 class ScaledTriangle:
@@ -130,9 +141,7 @@ class ScaledTriangle:
         self._triangle = triangle_of(dimension)
         self._largest_integer = 2.0 ** (bits - 1) - 1
         self.entries = self._triangle.entries
-        self._integers = (
-            _TwelveBits(self.entries) if bits == 12 else Plain(self.entries, f"int{bits}")
-        )
+        self._integers = _Integers(self.entries, bits)
         self.size = 2 * dimension + self._integers.size
         self.noise = 0.5 / self._largest_integer
 
@@ -143,12 +152,12 @@ class ScaledTriangle:
         for row in np.flatnonzero(abs(scaled).max(axis=1) > self._largest_integer):
             log_scales[row] = _log_scales(self._equilibrating_scales(rows[row]))
             scaled[row] = rows[row] / self._units(log_scales[row, None])[0]
-        return join_fields(log_scales, self._integers.encode(np.rint(scaled, out=scaled)))
+        return join_fields(log_scales, self._integers.pack(np.rint(scaled, out=scaled)))
 
     def decode(self, payload: Bytes) -> Floats:
         dimension = self._triangle.dimension
         rows = self._units(read_field(payload, 0, dimension, np.int16))
-        rows *= self._integers.decode(payload[:, 2 * dimension :])
+        rows *= self._integers.unpack(payload[:, 2 * dimension :])
         return rows
 
     def _units(self, log_scales: NDArray[np.int16]) -> Floats:
