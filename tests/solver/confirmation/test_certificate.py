@@ -7,6 +7,7 @@ import mpiopt
 from mpiopt.network.mixing.codecs import ScaledTriangle, TriangleFromBelow
 from mpiopt.solver.confirmation.probe import Probe
 from mpiopt.triangles import triangle_of
+from tests.support import python
 
 
 def quadratic(matrix, slope):
@@ -97,3 +98,24 @@ def test_a_hessian_that_is_not_finite_arrives_as_such():
     with np.errstate(all="ignore"):
         found = codec.decode(codec.encode(np.array([[1, np.nan, 1], [1, 0, np.inf], [1, 0, 1]])))
     assert np.isfinite(found).all(axis=1).tolist() == [False, False, True]
+
+
+CERTIFIED = """
+import numpy as np, mpiopt
+from mpiopt.solver.confirmation.probe import Probe
+from tests.solver.confirmation.test_certificate import quadratic, shares
+del Probe.hessian
+hessian = np.eye(12) - 0.99 / 12
+for spread in (0.0, 1.0):
+    objectives = [quadratic(share, np.arange(12.0)) for share in shares(hessian, spread)]
+    result = mpiopt.solve(objectives, np.zeros(12), graph="path")
+    print(f"{result.status} {result.gap.hex()} {result.monitor_bytes}", flush=True)
+"""
+
+
+@pytest.mark.launches
+def test_the_ranks_change_no_certificate():
+    alone = python("-c", CERTIFIED).stdout
+    assert alone.count("converged") == 2
+    spread_out = python("-c", CERTIFIED, ranks=3).stdout
+    assert all(spread_out.count(line) == 3 for line in alone.splitlines())
