@@ -47,7 +47,7 @@ class Dense:
 
 @dataclass(frozen=True)
 class Factored:
-    """Each root's equilibrated matrix by its inverse diag(1/e) − WᵀW, in (k, d) and (k, r, d)."""
+    """Each root's equilibrated matrix by its inverse I/e − WᵀW: e is (k, 1), W (k, r, d)."""
 
     remainder: Floats
     vectors: Floats
@@ -224,6 +224,9 @@ class TrackedCompressed(TrackedMethod[Preconditioned]):
             return sketch, self._blended(context, local, means, pairs)
         sketch, factors, remainders = low_rank_mean(context.mixer, local, sketch)
         if not local.packed.size:
+            # With fewer rows than unknowns, most eigenvalues are the penalty's. An uneven
+            # remainder would spread that cluster, which a few pairs cannot undo.
+            remainders = remainders.mean(axis=1, keepdims=True)
             vectors = np.reshape(list(map(woodbury, factors, remainders)), factors.shape)
             return sketch, Factored(remainders, vectors)
         triangle = triangle_of(remainders.shape[1])

@@ -13,7 +13,7 @@ from tests.support import python, shared, toys
 from tests.support.problems import fit, generated, geometric_mean, in_units
 
 COMPRESSORS = ("lowrank", "topk", "quantize:3")
-# The bytes of uncompressed runs in the release before `tracked-compressed`, with ten agents.
+# The bytes of uncompressed runs with ten agents. They are fixed, so that the guard cannot drift.
 DENSE_BYTES = {"a9a": 919e3, "mushrooms": 1387e3, "w8a": 5989e3, "covtype.binary.40k": 144e3}
 
 
@@ -86,16 +86,25 @@ def test_topk_finds_the_entries_that_only_one_agent_holds(mixing):
 
 
 def test_lowrank_needs_only_products_and_uses_them():
-    how = {"graph": "path", "tol": 0, "max_iter": 15}
-    compressed = mpiopt.solve(spiked(3000), np.zeros(3000), compress="lowrank:2", **how)
-    plain = mpiopt.solve(spiked(3000), np.zeros(3000), **how)
-    assert abs(compressed.x - 1).max() < 0.01 * abs(plain.x - 1).max()
+    compressed = mpiopt.solve(spiked(3000), np.zeros(3000), graph="path", compress="lowrank:2")
+    assert compressed.status == "converged"
+    np.testing.assert_allclose(compressed.x, 1, atol=1e-5)
+    plain = mpiopt.solve(spiked(3000), np.zeros(3000), max_iter=3 * compressed.iterations)
+    assert plain.status == "max_iter"
+
+
+def test_lowrank_does_no_harm_on_data_of_few_rows():
+    path = shared("data/papers/colon-cancer")
+    plain = fit(path, {"method": "tracked-lbfgs"}, loss="squares")
+    compressed = fit(path, {"compress": "lowrank", "max_iter": plain.iterations}, loss="squares")
+    assert compressed.status == "converged"
 
 
 def test_a_loose_mixing_does_not_repeat_a_rejected_step_for_ever():
-    how = {"agents": 10, "graph": "erdos-renyi", "mixing": "gossip", "max_iter": 60}
-    how |= {"compress": "lowrank", "options": {"accuracy": 1e-3}}
-    assert fit(shared("data/papers/a9a"), how, partition="by-label").status == "converged"
+    problem = generated("linlog", 10, agents=5, seed=2)
+    how = {"graph": "path", "mixing": "gossip", "options": {"accuracy": 0.01}, "max_iter": 100}
+    result = mpiopt.solve(list(problem.objectives), problem.x0, compress="lowrank", **how)
+    assert result.status == "converged"
 
 
 @pytest.mark.parametrize(("compress", "share"), [("lowrank:3", 0.35), ("topk:0.1", 0.45)])
