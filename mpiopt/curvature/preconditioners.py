@@ -52,7 +52,7 @@ def orthonormal(rows: Floats) -> Floats:
 
 
 def woodbury(factor: Floats, diagonal: Floats) -> Floats:
-    """Return the W (r, d) with (UᵀU + diag(e))⁻¹ = diag(1/e) − WᵀW, for U (r, d) and e (d,) or (1,)."""
+    """Return W with (UᵀU + diag(e))⁻¹ = diag(1/e) − WᵀW. U and W are (r, d), e is (d,) or (1,)."""
     scaled = factor / diagonal
     capacitance = np.eye(len(factor)) + scaled @ factor.T
     return solve_triangular(np.linalg.cholesky(capacitance), scaled, lower=True)
