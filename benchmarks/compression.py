@@ -56,7 +56,7 @@ def dense(shared):
 
 
 def ratios(shared):
-    """Bytes as a share of the uncompressed default's, with and without the monitor's."""
+    """Bytes as a share of tracked-newton's, with and without the monitor's."""
     header("geometric mean (with the monitor)", *COMPRESSORS)
     paths = [shared / "data/papers" / name for name in DATA]
     cases = {
@@ -67,7 +67,8 @@ def ratios(shared):
         "gossip": ("gossip", "shuffle", {}),
     }
     for label, (mixing, partition, options) in cases.items():
-        plain = [solved(path, {"mixing": mixing}, partition=partition) for path in paths]
+        newton = {"mixing": mixing, "compress": "none"}
+        plain = [solved(path, newton, partition=partition) for path in paths]
         cells = []
         for compress in COMPRESSORS:
             how = {"mixing": mixing, "compress": compress, "options": options}

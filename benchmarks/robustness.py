@@ -47,9 +47,9 @@ def optima(shared):
     with open(shared / "reference/logistic-optima.csv") as file:
         for known in csv.DictReader(file):
             path = shared / "data" / known["file"]
-            problems = [from_file(path, partition=way) for way in ("shuffle", "by-label")]
+            network = {"agents": 10, "graph": "erdos-renyi:0.5"}
             found = [
-                [mpiopt.solve(list(p.objectives), p.x0, **how) for p in problems]
+                [fit(path, network | how, partition=way) for way in ("shuffle", "by-label")]
                 for name, how in WAYS.items()
                 if name == "auto" or int(known["features"]) <= 300
             ]

@@ -11,15 +11,15 @@ from mpiopt.methods.base import MEMBERS_IN_WORDS, MIXINGS, AnyMethod
 from mpiopt.methods.user import resolve_method
 from mpiopt.network.mixing.compression import LowRank, compressor_named
 from mpiopt.solver.request import Request
+from mpiopt.solver.weighing import cheaper_than_newton
 from mpiopt.system.memory import available_bytes
 
 if TYPE_CHECKING:
     from mpiopt.network.transport.network import Network
+    from mpiopt.problems.problem import Problem
 
 # Beyond this dimension, forming and sending a few Hessians costs more than hundreds of gradients.
 NEWTON_UP_TO = 1000
-# Below this dimension, finding the agents' supports would cost about what they save.
-SUPPORTS_FROM = 200
 _UNCOMPRESSED = ("tracked-newton", "tracked-lbfgs")
 _COMPRESSED = "tracked-compressed"
 _COMPRESSED_DISGREM = "ce-ada-disgrem"
@@ -76,9 +76,10 @@ def resumed_choice(earlier: Mapping[str, Any], request: Request) -> Choice:
 
 
 def automatic_choice(
-    request: Request, network: Network, dimension: int, offers: frozenset[str]
+    request: Request, network: Network, problem: Problem, offers: frozenset[str]
 ) -> Choice:
     """Pick the method for a problem whose objectives all have `offers`. Collective."""
+    dimension = len(problem.x0)
     if _compresses(request):
         choice, why = _compressed_choice(request, network, dimension, offers)
     elif why := _against_newton(request, network, dimension, offers):
@@ -86,6 +87,13 @@ def automatic_choice(
     else:
         choice = named_choice("tracked-newton", request)
         why = f"the objective has a Hessian, and d = {dimension} is small enough"
+        # Settings of Newton's method ask for it, and so does `compress="none"`.
+        is_open = not request.options and request.compress is None
+        on_tree = choice.mixing == "tree"
+        fold = network.world.fold
+        if is_open and (cheaper := cheaper_than_newton(problem, network.agents, on_tree, fold)):
+            choice = named_choice(cheaper.method, request)
+            why = cheaper.reason
     if request.mixing is None and choice.mixing == "tree":
         edges = network.agents - 1
         height = network.layout.height

@@ -128,7 +128,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     local_offers = frozenset.intersection(*(agent.offers for agent in objectives.agents))
     offers = frozenset.intersection(*world.allgather(local_offers))
     if choice is None:
-        choice = automatic_choice(request, network, dimension, offers)
+        choice = automatic_choice(request, network, problem, offers)
     else:
         check_choice(choice, network, dimension, offers)
     problem, coordinates = _conditioned(problem, choice, network, resumed)

@@ -17,7 +17,8 @@ from mpiopt.methods.base import AnyMethod
 from mpiopt.methods.tracked.lbfgs import TrackedLBFGS
 from mpiopt.network.transport.network import Network
 from mpiopt.problems.problem import Problem
-from mpiopt.solver.choice import SUPPORTS_FROM, Choice
+from mpiopt.solver.choice import Choice
+from mpiopt.solver.weighing import SUPPORTS_FROM
 from mpiopt.system.memory import available_bytes
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """An agent's matrix of features A, stored dense or sparse, and the products a model needs."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -31,6 +32,11 @@ class DenseDesign:
     """
 
     columns: Floats
+
+    @property
+    def nonzeros(self) -> int:
+        """How many entries of A are not zero."""
+        return int(np.count_nonzero(self.columns))
 
     def margins(self, coefficients: Floats) -> Floats:
         """Return A x, from (d,) to (n,) or from (K, d) to (K, n)."""
@@ -112,6 +118,11 @@ class SparseDesign:
     matrix: Matrix
     shift: Floats | None
     pair_budget: int = 0
+
+    @property
+    def nonzeros(self) -> int:
+        """How many entries of A are not zero. With a shift, all count."""
+        return self.matrix.nnz if self.shift is None else math.prod(self.matrix.shape)
 
     @cached_property
     def _transposed(self) -> Matrix:
