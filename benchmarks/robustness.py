@@ -8,7 +8,7 @@ import numpy as np
 import mpiopt
 from benchmarks.common import header, row, run_sections
 from tests.support.disgrem_reference import load_problems
-from tests.support.problems import edges_of, from_file, generated, in_units
+from tests.support.problems import edges_of, fit, from_file, generated, in_units
 
 WAYS = {"auto": {}, "chebyshev": {"method": "tracked-newton", "mixing": "chebyshev"}}
 
