@@ -26,6 +26,7 @@ _FARTHEST = (0.02, 0.3)  # The bounds on t of successive searches, as shares of 
 _EVALUATIONS = 12  # Of φ, in one search.
 _CORRECTIONS = 8
 _STRETCHES = 12
+_LENGTHENING = 4.0
 _LEAST_GAIN = 0.01  # Of one stretch, as a share of what is enough.
 _REMEASURED_UP_TO = 50  # unknowns
 
@@ -128,9 +129,28 @@ def _next_stretch(
         minimize(floor, start, jac=True, method="L-BFGS-B", bounds=bounds, options=limits)
         if floor.least < -2 * enough:
             break
+    else:
+        _follow_slope(floor, point)
     if not floor.least < -_LEAST_GAIN * enough:
         return nothing
     move = floor.best_move
     on_the_way = np.outer([0.25, 0.5, 0.75], floor.best_place)
     hill = enough * max(floor(place)[0] for place in on_the_way)
     return move if hill <= _HILL * point.level else nothing
+
+
+def _follow_slope(floor: _Floor, point: Point) -> None:
+    """Go down the floor's slope in ever longer moves, until it has fallen enough or rises.
+
+    Where large terms of F cancel, a unit of t is a tiny share of x. The gain over it can then be
+    below the rounding of F, although the slope is not.
+    """
+    _, slope = floor(np.zeros(len(floor.flat)))
+    if not slope.any():
+        return
+    place = -slope / abs(slope).max()
+    while abs(place @ floor.flat / point.extent).max() < _FARTHEST[-1]:
+        height, _ = floor(place)
+        if not -2 < height < 1:
+            break
+        place = _LENGTHENING * place

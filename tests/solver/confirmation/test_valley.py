@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import mpiopt
+from tests.support import nist, shared
 
 FREQUENCIES = 32768 + np.linspace(-1000, 1000, 60)
 NOISE = 1 + 0.01 * np.random.default_rng(0).standard_normal(60)
@@ -86,3 +87,12 @@ def test_the_rounding_of_a_mean_excuses_no_slope_in_the_deviation(seed):
     result = mpiopt.solve([objective] * 2, np.zeros(2), max_iter=400)
     least = np.log(np.mean((values - result.x[0]) ** 2)) / 2 + 0.5
     assert result.status != "converged" or result.objective <= least + 1e-8 * abs(least)
+
+
+def test_a_valley_between_two_large_terms_that_cancel_is_followed():
+    """Two exponentials have all but merged, and F falls by 1e-6 as their amplitudes shrink."""
+    problem = nist.read(shared("reference/nist/MGH17.dat"))
+    amplitudes = [0.38224130015406826, -1245.1828582137978, 1245.648957510982]
+    start = np.array([*amplitudes, 0.01670440453443944, 0.016692431132549132])
+    result = nist.solve(problem, start, max_iter=0)
+    assert (result.status, result.reason) == ("max_iter", "saddle_point")
