@@ -86,8 +86,8 @@ class Assessor:
         scale = scale or self.scale
         agreed = not self.rows or self.rows[-1].consensus == 0
         found = self._monitor.measure(state, scale, agreed, flags)
-        is_wanted = scale.is_old(iteration, found.error) or self._is_due(iteration, found, is_last)
-        if is_wanted and iteration > scale.iteration:
+        is_stale = scale.iteration < 0 or scale.is_old(iteration, found.error)
+        if (is_stale or self._is_due(iteration, found, is_last)) and iteration > scale.iteration:
             scale = self._monitor.measure_scale(found.mean, scale.reach, iteration)
             found = self._monitor.measure(state, scale, found.consensus == 0, flags)
         self._on_measurement(iteration, found)

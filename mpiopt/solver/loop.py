@@ -110,7 +110,7 @@ class Loop:
             scale = Scale(*(earlier.monitor[name] for name in ("curvature", "reach", "iteration")))
             scale = scale.mapped(self._monitor.local)
         else:
-            scale = self._monitor.first_scale()
+            scale = self._monitor.first_scale(self._state)
         self._assessor = Assessor(
             plan, self._monitor, scale, self._keep_measurement, self._must_stop
         )

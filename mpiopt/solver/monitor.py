@@ -111,8 +111,8 @@ class Monitor:
         """Raise if an agent's objective is not finite at its row of `starts` (a, d)."""
         check_start(self._objectives, starts)
 
-    def first_scale(self) -> Scale:
-        """Return the scale at the start."""
+    def first_scale(self, state: Any) -> Scale:
+        """Return the scale at the start, where the method's state is `state`."""
         return self.measure_scale(self.start, abs(self.start), 0)
 
     def observe(self, values: Floats, gradients: Floats, scale: Scale, flags: Flags) -> None:

@@ -46,7 +46,7 @@ class Scale:
     reach
         The largest |x_j| at any measurement of the scale so far.
     iteration
-        When it was measured, or -1 if D has not been.
+        When it was measured, or -1 if D is not good enough for an exact measurement.
     """
 
     curvature: Floats
@@ -65,9 +65,8 @@ class Scale:
 
     def is_old(self, iteration: int, error: float) -> bool:
         """Whether it is time to measure again. The curvature changes most in the first steps."""
-        if self.iteration < 0 or iteration >= 4 * self.iteration + 16:
-            return True
-        return error == math.inf and iteration < 16
+        is_early = iteration < 16
+        return iteration >= 4 * max(self.iteration, 0) + 16 or (error == math.inf and is_early)
 
     def error(self, point: Point) -> float:
         """Return the error at a point that was measured with this scale."""

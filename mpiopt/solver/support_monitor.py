@@ -63,7 +63,7 @@ class SupportMonitor(TrackedMonitor):
         if self.start.any() or not np.isfinite(self._values_at(self.start)).all():
             super().check_start(starts)
 
-    def first_scale(self) -> Scale:
+    def first_scale(self, state: Any) -> Scale:
         reach = abs(self.local(self.start))
         return Scale(np.zeros_like(reach), reach, iteration=-1)
 

@@ -25,23 +25,27 @@ Measures = tuple[float, Floats, float]
 
 
 class _Shortened:
-    """The upper half of each double, rounded: six digits, and far more range than float32."""
+    """The leading `bits` of each double, rounded. They keep far more range than float32 has.
 
-    noise = 2.0**-21
+    Of 32 bits, six digits are left. Of 16, the error is up to 3%.
+    """
 
-    def __init__(self, entries: int) -> None:
+    def __init__(self, entries: int, bits: int = 32) -> None:
+        self._dtype = np.dtype(f"uint{bits}")
+        self._dropped = 64 - bits
         self.entries = entries
-        self.size = 4 * entries
+        self.size = entries * self._dtype.itemsize
+        self.noise = 2.0 ** (self._dropped - 53)
 
     def encode(self, rows: Floats) -> Bytes:
         words = np.ascontiguousarray(rows).view(np.uint64)
         # Rounding up could carry a NaN into the sign, and the largest doubles to infinity.
-        words = np.where(abs(rows) < 1e308, words + 2**31, words)
-        return np.ascontiguousarray(words >> 32, np.uint32).view(np.uint8)
+        words = np.where(abs(rows) < 1e308, words + 2 ** (self._dropped - 1), words)
+        return np.ascontiguousarray(words >> self._dropped, self._dtype).view(np.uint8)
 
     def decode(self, payload: Bytes) -> Floats:
-        halves = read_field(payload, 0, self.entries, np.uint32)
-        return (halves.astype(np.uint64) << 32).view(np.float64)
+        leading = read_field(payload, 0, self.entries, self._dtype)
+        return (leading.astype(np.uint64) << self._dropped).view(np.float64)
 
 
 class _Bits:
@@ -76,9 +80,18 @@ class TrackedMonitor(Monitor):
     def __init__(self, plan: Plan, start: Floats, clock: Callable[[], float]) -> None:
         super().__init__(plan, start, clock)
         self._scale_codec = _Shortened(len(start))
+        self._metric_is_diagonal = self._has_diagonal and getattr(plan.method, "scaled", True)
         own_samples = int(self._context.objectives.samples.sum())
         self._samples = sum(self._network.world.allgather(own_samples))
         self._trial_means: Floats | None = None
+
+    def first_scale(self, state: Any) -> Scale:
+        if not self._metric_is_diagonal:
+            return super().first_scale(state)
+        # The method has just summed D, and for estimates the agents need only its first digits.
+        metric = state.regions.rows.model.metric
+        rough = self.sweeps.down(metric, _Shortened(len(self.start), bits=16))
+        return Scale(rough, abs(self.start), iteration=-1)
 
     def observe(self, values: Floats, gradients: Floats, scale: Scale, flags: Flags) -> None:
         terms = self._leading_terms(values, self._spreads(gradients, scale), flags)
