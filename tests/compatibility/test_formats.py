@@ -45,7 +45,7 @@ def test_a_fixture_loads_whole(path):
 def read_whole(name, item):
     dict(item.attrs)
     if isinstance(item, h5py.Dataset):
-        assert item.fletcher32 or "crc32" in item.attrs or not item.size, name
+        assert item.fletcher32 or "crc32" in item.attrs or item.is_virtual or not item.size, name
         item[()]
 
 
@@ -57,7 +57,7 @@ def test_a_fixture_resumes_to_where_its_own_release_got(path, tmp_path):
     write_data(tmp_path)
     options = [*recorded["options"], "--output", "run.h5", "--resume"]
     found = summary(*options, "--max-iter", expected["iterations"], cwd=tmp_path, code=None)
-    if found["method"].startswith("tracked"):
+    if found["method"].startswith("tracked") and "supports" not in mpiopt.load(path).settings:
         # The votes of each further iteration now take 12 bytes less on each edge of the tree.
         iterations = expected["iterations"] - mpiopt.load(path).iterations
         expected["bytes"] -= 12 * iterations * (found["agents"] - 1)

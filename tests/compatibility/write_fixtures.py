@@ -17,6 +17,8 @@ FIXTURES = Path(__file__).with_name("fixtures")
 _DATA = "--data data.csv --agents 3 --graph ring --intercept --scale standard --l2 0.1"
 # The default method solves these in coordinates of its own, which the file has to keep.
 _RAW_DATA = "--data years.csv --agents 3 --graph ring --intercept --l2 0"
+# Its agents hold only their supports, and most of its columns are merged.
+_WIDE_DATA = "--data wide.svm --agents 3 --graph ring --intercept --l2 0.1"
 # One method for each kind of state.
 _METHODS = (
     "disgrem", "ce-ada-disgrem", "tracked-newton", "tracked-lbfgs", "diging", "gt-saga",
@@ -29,6 +31,8 @@ def write_data(folder):
     (folder / "data.csv").write_text("\n".join(["größe,weight,label", *rows, ""]), "utf-8")
     years = [f"{2000 + row},{line}" for row, line in enumerate(rows)]
     (folder / "years.csv").write_text("\n".join(["year,größe,weight,label", *years, ""]), "utf-8")
+    words = [f"{row % 2} {1 + row % 5}:1 {10 + row}:2 {3000 + row}:0.5" for row in range(24)]
+    (folder / "wide.svm").write_text("\n".join([*words, ""]))
 
 
 def write_fixture(target, options, stop_at, continue_to):
@@ -49,6 +53,8 @@ def main():
     runs = {"model": (f"{_DATA} --method ada-disgrem", 1000, 1000)}
     runs |= {name: (f"{_DATA} --method {name} --tol 0", 2, 5) for name in _METHODS}
     runs["coordinates"] = (f"{_RAW_DATA} --tol 0", 1, 3)
+    runs["tracked-compressed"] = (f"{_DATA} --compress lowrank:1 --tol 0", 2, 5)
+    runs["supports"] = (f"{_WIDE_DATA} --tol 0", 2, 5)
     for name, (options, stop_at, continue_to) in runs.items():
         target = folder / f"{name}.h5"
         if not target.exists():
