@@ -99,17 +99,14 @@ class TransformedPenalty:
         return gradients
 
     def add_hessian(self, z: Floats, packed: Floats) -> Floats:
-        hessian = self._transposed @ sparse.diags_array(self._curvatures(z)) @ self.matrix
-        packed += triangle_of(len(z)).pack(hessian.toarray() + np.diag(self.is_redundant))
+        packed += self._hessian(z) if self.penalty.nonconvex else self._constant_hessian
         return packed
 
     def hessian_vector(self, z: Floats, v: Floats) -> Floats:
         return self._transposed @ (self._curvatures(z) * (self.matrix @ v)) + self.is_redundant * v
 
     def hessian_diagonal(self, z: Floats) -> Floats:
-        # The square of an entry of T may overflow where its curvature is zero.
-        weighted = self._transposed * self._curvatures(z)
-        return (weighted * self._transposed).sum(axis=1) + self.is_redundant
+        return self._diagonal(z) if self.penalty.nonconvex else self._constant_diagonal.copy()
 
     def convexity(self, dimension: int) -> Floats | None:
         """Return the bound of `Penalty.convexity`, if T only scales the penalised unknowns."""
@@ -121,6 +118,25 @@ class TransformedPenalty:
     @cached_property
     def _transposed(self) -> sparse.csr_array:
         return sparse.csr_array(self.matrix.T)
+
+    # A ridge penalty has the same Hessian everywhere. On narrow data, forming it for each agent
+    # and point would take as long as the data's own.
+    @cached_property
+    def _constant_hessian(self) -> Floats:
+        return self._hessian(np.zeros(len(self.is_redundant)))
+
+    @cached_property
+    def _constant_diagonal(self) -> Floats:
+        return self._diagonal(np.zeros(len(self.is_redundant)))
+
+    def _hessian(self, z: Floats) -> Floats:
+        hessian = self._transposed @ sparse.diags_array(self._curvatures(z)) @ self.matrix
+        return triangle_of(len(z)).pack(hessian.toarray() + np.diag(self.is_redundant))
+
+    def _diagonal(self, z: Floats) -> Floats:
+        # The square of an entry of T may overflow where its curvature is zero.
+        weighted = self._transposed * self._curvatures(z)
+        return (weighted * self._transposed).sum(axis=1) + self.is_redundant
 
     def _curvatures(self, z: Floats) -> Floats:
         return self.penalty.hessian_diagonal(self.matrix @ z)
