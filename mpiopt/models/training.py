@@ -232,7 +232,14 @@ def _agree_scaling(kind: str, matrices: list[Matrix], fold: Fold) -> Scaling:
     if kind not in ("standard", "maxabs"):
         return Scaling(kind)
     own = column_summaries(moments, matrices, matrices[0].shape[1])
-    scaling = Scaling.of(kind, fold(own, Moments.merge))
+    whole = fold(own, Moments.merge)
+    scaling = Scaling.of(kind, whole)
+    # A column that varies would pass for a constant one if the squares of its deviations vanish.
+    varies = abs(whole.mean) < 0.999 * whole.largest
+    if kind == "standard" and (varies & (whole.squares < np.finfo(float).tiny)).any():
+        raise InputError(
+            '`scale="standard"`: a feature\'s variance underflows; use `scale="maxabs"`'
+        )
     if scaling.spread is not None and not np.isfinite(scaling.spread).all():
         raise InputError(
             '`scale="standard"`: a feature\'s variance overflows; use `scale="maxabs"`'

@@ -19,6 +19,9 @@ _VANISHING = 1e-6
 # A method's first sum is of whole gradients in single precision. Its rounding can give a start at
 # the minimiser an estimated error of up to this.
 _FIRST_ROUNDING = 1e-3
+# Each later sum is off by about 1e-7 of the gradient before it, which shows after such a fall.
+_STEEP_FALL = 1e-6
+_ROWS_BACK = 10
 
 
 @dataclass(frozen=True)
@@ -129,8 +132,8 @@ class Assessor:
         if self._monitor.has_estimates:
             estimated = self._estimate(state, iteration, flags)
             found = estimated.measurement
-            may_be_solved = iteration == 0 and found.error < _FIRST_ROUNDING
-            if not (is_last or may_be_solved) and self._failure(iteration, found) == Status.RUNNING:
+            can_go_on = not is_last and self._failure(iteration, found) == Status.RUNNING
+            if can_go_on and not self._may_be_rounding(found):
                 if not self._is_due(iteration, found, is_last):
                     return estimated
                 if retry := self._retry_for_more_digits(iteration, found):
@@ -139,6 +142,15 @@ class Assessor:
             if iteration > scale.iteration:
                 scale = self._monitor.measure_scale(found.mean, scale.reach, iteration)
         return self._assess_exactly(state, iteration, flags, is_last, scale)
+
+    def _may_be_rounding(self, estimate: Measurement) -> bool:
+        """Whether an estimate's gradient may be what rounding has left of a far larger one."""
+        if not self.rows:
+            return estimate.error < _FIRST_ROUNDING
+        # A rejected trial repeats its row, and with it the rounding.
+        earlier = (row for row in self.rows[:-_ROWS_BACK:-1] if row.objective != estimate.objective)
+        before = next(earlier, self.rows[-1])
+        return estimate.gradient_norm < _STEEP_FALL * before.gradient_norm
 
     def _retry_for_more_digits(self, iteration: int, found: Measurement) -> Retry | None:
         """Return a later schedule if the error passes for the first time, and more is wanted."""
@@ -192,12 +204,12 @@ class Assessor:
         earlier = (row.objective for row in reversed(self.rows) if row.iteration <= since)
         return next(earlier, objective) - objective
 
-    def remember(self, assessment: Assessment, rounds: int, seconds: float) -> None:
-        """Add a scheduled measurement to the history, and to what later ones depend on."""
+    def remember(self, assessment: Assessment, rounds: int, seconds: float, sent: int) -> None:
+        """Add a scheduled measurement to the history, with what the monitor had `sent` by then."""
         found = assessment.measurement
         self.scale = assessment.scale
         self.retry = assessment.retry
-        self.record(found.as_row(assessment.iteration, rounds, seconds), self._monitor.sweeps.bytes)
+        self.record(found.as_row(assessment.iteration, rounds, seconds), sent)
 
     def record(self, row: Row, monitor_bytes: int) -> None:
         """Add a row to the history."""

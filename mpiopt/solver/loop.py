@@ -174,6 +174,7 @@ class Loop:
         if is_scheduled or is_last:
             assessment = self._assessor.assess(self._state, iteration, own_flags, is_last)
             self._show(assessment.measurement)
+        sent = self._monitor.sweeps.bytes
         if assessment and assessment.is_unfinished:
             # Unless some rank was interrupted, one has run out of time.
             flags = self._poll(replace(own_flags, out_of_time=True))
@@ -197,7 +198,7 @@ class Loop:
             self._warn_of_max_time("left no time for an iteration after the start-up")
         # Only a scheduled measurement leaves a trace, so a stop or a save changes nothing later.
         if is_scheduled and assessment:
-            self._assessor.remember(assessment, self._network.ledger.rounds, flags.seconds)
+            self._assessor.remember(assessment, self._network.ledger.rounds, flags.seconds, sent)
         return None if status == Status.RUNNING else result
 
     def _poll(self, own_flags: Flags) -> Flags:

@@ -6,9 +6,11 @@ The code for supports is imported only when it is used, so that a narrow fit nee
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.data.limits import MEMORY_HINT
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 # An agent's peak memory for each unknown that it holds, which is some twenty vectors.
 _BYTES_AN_UNKNOWN = 170
+_SAME_START = 1e-12
 
 
 def uses_supports(
@@ -66,9 +69,16 @@ def wide_fit(
     assert isinstance(choice.method, TrackedLBFGS)
     began = perf_counter()
     merged = None
-    # Any other start than zero may have a part that merged columns cannot express.
-    if earlier.get("merged_columns") if earlier else not start.any():
-        problem, merged = merge_singletons(problem, network.owned, network.world.fold)
+    if earlier.get("merged_columns", True):
+        fewer, merged = merge_singletons(problem, network.owned, network.world.fold)
+    # A resumed run takes its start from the file.
+    if merged is not None and start.any() and not earlier:
+        fewer = replace(fewer, x0=merged.from_user(start))
+        # The result of another fit of these data can be merged, but an arbitrary start cannot.
+        if not np.allclose(merged.to_user(fewer.x0), start, rtol=_SAME_START, atol=0):
+            merged = None
+    if merged is not None:
+        problem = fewer
     supports = SupportedModel(network, problem)
     return WideFit(WideLBFGS(choice.method), problem, supports, merged, perf_counter() - began)
 

@@ -25,7 +25,7 @@ class Cost:
 
 COSTS = {
     "iterations": Cost("iteration", "Iterations", "iterations"),
-    "rounds": Cost("rounds", "Communication rounds", "rounds"),
+    "rounds": Cost("rounds", "Rounds, without the monitor", "rounds"),
     "total_bytes": Cost("bytes", "Traffic, including the monitor", "bytes with the monitor"),
     "bytes": Cost("bytes", "Traffic, without the monitor", "bytes without the monitor"),
     "evaluations": Cost("gradient_evaluations", "Gradient evaluations, all agents", "evaluations"),

@@ -191,3 +191,11 @@ def test_python_names_keywords_where_the_command_names_flags(tmp_path):
     printed = run("--data", path, code=2).stderr
     assert "pass --missing drop or --missing mean" in printed
     assert "read as cp1252; --encoding names another" in printed
+
+
+@pytest.mark.parametrize(("size", "fault"), [(1e-170, "underflows"), (1e170, "overflows")])
+def test_a_variance_beyond_double_precision_is_refused(size, fault, tmp_path):
+    np.savez(tmp_path / "data.npz", X=size * np.arange(6.0)[:, None], y=np.arange(6) % 2)
+    with pytest.raises(InputError, match=f"variance {fault}"):
+        problem_of(tmp_path / "data.npz", scale="standard")
+    assert problem_of(tmp_path / "data.npz", scale="maxabs").samples == 6

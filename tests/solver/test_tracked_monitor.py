@@ -26,6 +26,24 @@ def test_every_row_of_the_history_describes_its_iterate(name, method):
     assert result.gradient_norm == pytest.approx(norms[-1], abs=1e-13)
 
 
+def test_the_rounding_of_a_huge_gradient_does_not_pass_for_the_next():
+    seen = []
+    how = {"method": "tracked-lbfgs", "callback": seen.append}
+    centre = np.arange(6.0)
+    objectives = [
+        mpiopt.Objective(
+            lambda x, k=k: k * (x - centre) @ (x - centre) / 2,
+            lambda x, k=k: k * (x - centre),
+            lambda x, k=k: k * np.eye(6),
+        )
+        for k in (1, 2, 4, 1)
+    ]
+    result = mpiopt.solve(objectives, 1e9 * np.sin(np.arange(1.0, 7)), **how)
+    norms = [2 * np.linalg.norm(shown.x - centre) for shown in seen]
+    assert result.history["gradient_norm"] == pytest.approx(norms, rel=0.02, abs=1e-14)
+    assert [shown.monitor_bytes for shown in seen[:-1]] == result.monitor_history[:-1].tolist()
+
+
 def mean_at(problem, x):
     values, gradients = zip(*(f.value_and_gradient(x) for f in problem.objectives), strict=True)
     return np.mean(values), np.mean(gradients, axis=0)

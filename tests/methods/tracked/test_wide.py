@@ -120,6 +120,12 @@ def test_a_start_at_the_minimiser_takes_no_step(tmp_path):
     assert assert_solves(case("squares"), "--x0", str(tmp_path / "x0.npy")).iterations == 0
 
 
+def test_an_earlier_result_is_a_start_that_keeps_its_columns_merged(tmp_path):
+    np.save(tmp_path / "x0.npy", random_designs.solve(case(intercept=True)).x)
+    result = assert_solves(case(intercept=True), "--x0", str(tmp_path / "x0.npy"))
+    assert (result.iterations, result.settings["merged_columns"]) == (0, True)
+
+
 def test_a_step_that_overflows_is_cut_back():
     counts = case("poisson", labels=1e6 * LABELS["poisson"], l2=1e4, intercept=True)
     result = assert_solves(counts, within=1e-5)
