@@ -6,6 +6,7 @@ from collections.abc import Callable
 from time import sleep
 from typing import TYPE_CHECKING
 
+from mpiopt.cli.bytecode import share_compilation
 from mpiopt.cli.messages import Messages
 from mpiopt.cli.shutdown import Shutdown
 from mpiopt.cli.signals import StopSignals
@@ -50,6 +51,7 @@ def _run(task: Task, signals: StopSignals) -> int:
             from mpiopt.network.transport.world import World
         with messages, World(grace=_GRACE_SECONDS) as world:
             unlink_shared_memory()
+            share_compilation(world)
             # OpenBLAS starts its threads as it loads, and they would fight the other ranks.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", str(blas_threads(world.cores)))
             code, text = task(world, messages, signals)

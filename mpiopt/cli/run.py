@@ -11,6 +11,7 @@ import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -126,6 +127,9 @@ def _solve(
         announce, progress.update, signals, launched, calls=calls if calls.children else None
     )
     request = request_of(values)
+    if world.rank == 0:
+        # Only this rank needs it. Later, all the others would be waiting for the import.
+        import_module("scipy.sparse.csgraph")
     # What has been imported is there to stay, and no collection needs to go through it.
     gc.freeze()
     gc.enable()

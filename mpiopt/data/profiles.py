@@ -32,7 +32,7 @@ _MOST_LABELS = 30
 _END_ROWS = 40
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NumberProfile:
     """Statistics of k numeric columns, each of shape (k,). A sparse matrix's zeros are passed over.
 
@@ -108,7 +108,7 @@ class NumberProfile:
         return np.maximum(self.squared_logs / self.non_zeros - self.mean_log() ** 2, 0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FileProfile:
     """Statistics of some or all rows of one file.
 

@@ -14,7 +14,7 @@ Matrix: TypeAlias = Any  # A dense array or a `scipy.sparse.csr_array`.
 Texts = NDArray[np.object_]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Rows:
     """n rows of data. A missing number is NaN, and a missing text is empty.
 
@@ -113,7 +113,7 @@ class RowBuffer:
         return Rows(numbers, texts, labels, weights)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Batch:
     """`count` successive rows of a file. ``parse(indices)`` reads those rows alone."""
 

@@ -15,7 +15,7 @@ SCALINGS = ("none", "standard", "maxabs", "unit-rows")
 _LOPSIDED = 1e12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Moments:
     """The statistics of rows with weights w, with one entry for each feature in every array.
 
@@ -109,7 +109,7 @@ def _sparse_moments(matrix: Matrix, weights: Floats) -> Moments:
     return Moments(total, mean, squares, largest)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scaling:
     """Features become ``(value - centre) / spread``, or rows of length 1 under ``unit-rows``."""
 

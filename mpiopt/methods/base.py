@@ -34,7 +34,7 @@ MEMBERS_IN_WORDS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Context:
     """All that a method may touch: the objectives of a rank's agents, and their neighbours.
 

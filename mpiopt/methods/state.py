@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ragged(Generic[T]):
     """State of which local agent i has `counts[i]` rows, one agent after the other.
 

@@ -110,7 +110,7 @@ def _check_class(kind: type[AnyMethod]) -> None:
             raise missing_annotation(kind, field_name)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CheckedContext(Context):
     """A `Context` that checks its arguments, and that all ranks enter the same exchange.
 

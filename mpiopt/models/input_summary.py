@@ -21,7 +21,7 @@ SAMPLE_ROWS = 2000
 _PREFIX = "input_summary_"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class InputSummary:
     """Statistics of some rows. Every array has an entry for each column; the last is the label.
 

@@ -15,7 +15,7 @@ from mpiopt.data.schema import Schema
 from mpiopt.models.input_summary import InputSummary
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LinearModel:
     """What the agents agreed on. With a solution x it makes predictions.
 

@@ -36,7 +36,7 @@ def column_summaries(summarise: Callable[[S], T], agents: Sequence[S], width: in
     return list(summaries)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """One rank's part of F = (1/N) Σ_i f_i + r, and what all ranks know of the whole.
 

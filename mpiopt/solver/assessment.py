@@ -24,7 +24,7 @@ _STEEP_FALL = 1e-6
 _ROWS_BACK = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Assessment:
     """A measurement, what follows from it, and what the stop test is to remember afterwards.
 

@@ -63,7 +63,7 @@ class Hooks:
     calls: Calls | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Arrays:
     """A rank's rows of the checkpoint, under their names in the file."""
 

@@ -27,7 +27,7 @@ _COUNTED = slice(6, 6 + len(COUNTS))
 _RELATIVE_STEP = 1e-6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Measurement:
     """The agents at one iteration, as every rank knows them.
 

@@ -43,7 +43,7 @@ from mpiopt.solver.wide_fits import WideFit, check_memory_of_agents, uses_suppor
 _log = logging.getLogger("mpiopt")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     """A run that is ready to start, on one rank.
 

@@ -16,7 +16,7 @@ _SAME_OBJECTIVE = 1e-9  # other hardware may round differently
 _EXCERPT = 70  # The most characters of a value that a message shows.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Stored:
     fingerprint: Floats
 

@@ -26,7 +26,7 @@ _MOST_BYTES = 512 << 20  # for all copies on a rank
 _DOUBTFUL_SECONDS = 0.25
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Snapshot:
     """A rank's part of the run after a step, and before that iteration's measurement."""
 
@@ -40,7 +40,7 @@ class Snapshot:
     retry: Retry
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Measured:
     """A measurement with the fingerprint of its point, which a checkpoint needs."""
 

@@ -35,7 +35,7 @@ _EXPLOSION = 1e20
 _FAR_OUT = 1e100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scale:
     """The metric of the error, as last measured.
 

@@ -44,7 +44,7 @@ def uses_supports(
     return problem.is_ridge_fit and len(problem.x0) >= SUPPORTS_FROM
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class WideFit:
     """The form of the chosen method that works on supports, and what it solves.
 

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 def blas_libraries() -> list[dict[str, Any]]:
     """Describe each BLAS that is loaded, as threadpoolctl does."""
-    return _controller(len(sys.modules)).info()
+    return _controller(_other_modules()).info()
 
 
 def threads_allowed(cores: int) -> int:
@@ -20,7 +20,12 @@ def threads_allowed(cores: int) -> int:
 
 def limited_threads(cores: int) -> AbstractContextManager[object]:
     """Hold every BLAS that is loaded to `threads_allowed`, until the context is left."""
-    return _controller(len(sys.modules)).limit(limits=threads_allowed(cores))
+    return _controller(_other_modules()).limit(limits=threads_allowed(cores))
+
+
+def _other_modules() -> int:
+    """Return how many modules are loaded besides mpiopt's own, none of which is compiled code."""
+    return sum(not name.startswith("mpiopt.") for name in list(sys.modules))
 
 
 @lru_cache(maxsize=1)

@@ -57,27 +57,26 @@ class _Entries(NamedTuple):
 
 def looks_like_libsvm(head: bytes) -> bool:
     """Return whether a text that begins with `head` is in this format."""
-    lines = _first_rows(head)
-    wide = [line for line in lines if _SEVERAL_CELLS.search(line)]
-    if not wide:
-        return all(cells.kind(cells.decode(line)) == "number" for line in lines)
-    if _MISSPELT_ROW.match(wide[0]):
+    wide = filter(_SEVERAL_CELLS.search, _first_rows(head))
+    first = next(wide, None)
+    if first is None:
+        return all(cells.kind(cells.decode(line)) == "number" for line in _first_rows(head))
+    if _MISSPELT_ROW.match(first) or _ROW.match(first):
         return True
     # A first line that is no row is a fault of a LIBSVM file if all the others are rows.
-    return _ROW.match(wide[0]) is not None or all(map(_ROW.match, wide[1:] or wide))
+    return all(map(_ROW.match, list(wide) or [first]))
 
 
-def _first_rows(head: bytes) -> list[bytes]:
-    """Return the start of each of the first lines that are neither blank nor comments."""
-    rows: list[bytes] = []
+def _first_rows(head: bytes, count: int = _HEAD_LINES) -> Iterator[bytes]:
+    """Yield the start of each of the first `count` lines that are neither blank nor comments."""
     start = 0
-    while len(rows) < _HEAD_LINES and (row := _ROW_START.search(head, start)):
+    while count and (row := _ROW_START.search(head, start)):
         text = row[1].replace(_NO_BREAK_SPACE, b" ")
         if text.strip():
-            rows.append(text)
+            count -= 1
+            yield text
         # This passes over a long line many times as fast as the pattern would.
         start = head.find(b"\n", row.end()) + 1 or len(head)
-    return rows
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ class LibsvmFile:
     def sample(self) -> ColumnSample:
         """The kinds of the first labels. Nothing is known of the features until all are read."""
         kinds: Counter[str] = Counter()
-        for label in _LABEL.findall(b"\n".join(_first_rows(self.head)[:300])):
+        for label in _LABEL.findall(b"\n".join(_first_rows(self.head, 300))):
             # Several labels in a row are a fault, not a word.
             kinds["number" if b"," in label else cells.kind(cells.decode(label))] += 1
         return ColumnSample(

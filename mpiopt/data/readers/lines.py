@@ -44,7 +44,7 @@ def from_line(blocks: Iterator[bytes], first: int) -> Iterator[bytes]:
         yield block
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lines:
     """Some lines of `text`: line i is ``text[starts[i]:ends[i]]``, line feed included.
 

@@ -31,7 +31,7 @@ _CORRECTION_RATE = 0.25
 _CORRECTABLE_RISE = 1e6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trial:
     """What each of k roots has learnt of a trial `step` s from `x`, both of shape (k, d).
 

@@ -23,7 +23,7 @@ _LARGEST_SCALE = 1e100  # γ is lengthened no further, so that it cannot overflo
 _FLAT = 1e-280  # A diagonal entry below this counts as zero, so that its inverse stays finite.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LimitedMemory:
     """The inverse Hessian model H: the BFGS update of H⁰ = γ D⁻¹ by the last m `pairs`.
 

@@ -28,7 +28,7 @@ _TIGHTEST = 1e-12  # Rounding keeps the mixing polynomials from doing better.
 _VOTES = Joined([Plain(3, np.uint8), Plain(2, np.float32), Plain(1, np.uint8)])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RoundPlan:
     """How the next trial is run: each root's votes, or once agreed, every agent's copy.
 

@@ -40,7 +40,7 @@ _STATIONARY = 1e-12  # A step below this share of x would take too long to lead 
 _ESCAPE = 0.1  # The length of the step off a saddle, relative to x.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NewtonModel:
     """Each of k roots' model of F.
 

@@ -12,7 +12,7 @@ from mpiopt.methods.tracked.acceptance import GROWTH, Trial
 _LEAST_COSINE = 1e-12  # Below this cosine between s and y, the sign of sᵀy is rounding.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pairs:
     """The pairs of each of k roots.
 

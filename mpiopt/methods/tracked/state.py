@@ -22,7 +22,7 @@ class Model(Protocol):
 M = TypeVar("M", bound=Model)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TrustRegion(Generic[M]):
     """What the roots remember.
 
@@ -49,7 +49,7 @@ class TrustRegion(Generic[M]):
     corrected_rise: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TrackedState(Generic[M]):
     """The accepted iterate with each agent's value and gradient there, and the next trial.
 

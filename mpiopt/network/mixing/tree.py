@@ -142,7 +142,7 @@ class TreeMixer(Mixer):
         return self._tree.down(message, network.ledger, len(network.owned), codec)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Level:
     """This rank's part in the links between the agents at one depth and their parents.
 

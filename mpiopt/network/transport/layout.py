@@ -38,7 +38,7 @@ class Blocks:
         return f"agents {owned[0]} to {owned[-1]} (rank {rank})"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """The view of the graph that a rank with a agents has.
 

@@ -17,7 +17,7 @@ from mpiopt.network.transport.world import DATA, World
 _UNWRITTEN = 0xFF
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Channel:
     """The buffers and persistent requests for rows of one length and type.
 

@@ -42,7 +42,7 @@ _PASSES = 6
 _ROUNDINGS = 4.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ColumnTransform:
     """The change from the design A, of p columns, to A T.
 

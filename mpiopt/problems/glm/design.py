@@ -24,7 +24,7 @@ _SMALL_MATRIX = 1 << 14
 _PAIR_BUDGET = 1 << 23
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DenseDesign:
     """A with n rows and d features, held as its transpose `columns`, of shape (d, n).
 
@@ -99,7 +99,7 @@ class DenseDesign:
         return type(self)(columns)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SparseDesign:
     """A = M − 1 sᵀ, with the methods and shapes of `DenseDesign`.
 

@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
     is_certain: bool = True
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Decrement:
     """The estimate of F(x) − min F for one model.
 

@@ -43,7 +43,7 @@ _WITHIN_REACH = 1e6
 _ABOVE_ROUNDING = 100.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Finding:
     """What the examination found.
 
@@ -104,7 +104,7 @@ class Occasion:
     recent_decrease: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Examiner:
     """What is known of F beforehand, and how closely it is to be minimised.
 

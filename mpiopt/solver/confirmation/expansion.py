@@ -21,7 +21,7 @@ _MISS = 0.1
 _OWN_DIRECTIONS = 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ellipsoid:
     """The geometry of a positive definite matrix H = L Lᵀ, whose axes are the columns of L⁻ᵀ."""
 

@@ -20,7 +20,7 @@ _FARTHEST = 1e20  # No secant is longer than this many times x, or 1.
 _NOISE_SAMPLES = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Point:
     """What the monitor has measured at the mean iterate x. All vectors have shape (d,).
 
@@ -71,7 +71,7 @@ class Point:
         return precision**0.75 * self.level + precision**1.5 * self.squared_size or precision**1.5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     """Directions v_k with v_jᵀ H v_k = 0 for j ≠ k, as far as that is known.
 

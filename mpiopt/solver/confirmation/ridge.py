@@ -26,7 +26,7 @@ _DIAGONAL_ROUNDING = 1e-4
 _SINGULAR = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ridge:
     """What is known of a convex F's penalty beforehand.
 
@@ -44,7 +44,7 @@ class Ridge:
     to_user: Callable[[Floats], Floats] | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RidgeBound:
     """Bounds gᵀH⁻¹g / 2 at one point. Only several intercepts make it call the `function`."""
 
