@@ -45,6 +45,8 @@ class Trial:
         The mean of the agents' curvature at x + s, with no columns if none was asked for.
     bits
         The precision at which that travelled.
+    cancellation
+        The size of the agents' own curvatures over that of their mean, of shape (k,), if known.
     """
 
     x: Floats
@@ -54,6 +56,7 @@ class Trial:
     change: Floats
     curvature: Floats
     bits: int
+    cancellation: Floats | None = None
 
     @property
     def slope(self) -> Floats:

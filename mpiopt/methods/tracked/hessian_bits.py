@@ -17,22 +17,27 @@ if TYPE_CHECKING:
 
 MARGIN = 3.0  # By this factor a curvature must exceed the rounding to be taken for real.
 NEAR_FLOOR = 10.0  # A step with less than this multiple of the floor's curvature runs along it.
+_MOST_CANCELLATION = 1e16
 
 
 @dataclass(frozen=True)
 class HessianRounding:
-    """The rounding of a Hessian of this `dimension`, summed by a `mixer` to some `accuracy`."""
+    """The rounding of a Hessian of this `dimension`, summed by a `mixer` to some `accuracy`.
+
+    The terms of that sum are `cancellation` times as large as their mean.
+    """
 
     mixer: Mixer
     accuracy: float
     dimension: int
+    cancellation: float = 1.0
 
     def floor(self, bits: int) -> float:
         """Estimate the norm of what rounding to `bits` adds to the equilibrated Hessian.
 
         A symmetric matrix of independent errors of size ε has a norm of about ε√d.
         """
-        gain = self.mixer.noise_gain(self.accuracy)
+        gain = self.cancellation * self.mixer.noise_gain(self.accuracy)
         root = math.sqrt(self.dimension)
         return max(1.4 * gain * root * 2.0**-bits, 1e-14 * root)
 
@@ -70,3 +75,16 @@ class HessianRounding:
             return 0.0
         eigenvalues = np.linalg.eigvalsh(triangle_of(self.dimension).lower(hessian))
         return float(abs(eigenvalues).min() / largest)
+
+
+def sizes(hessians: Floats, dimension: int) -> Floats:
+    """Return a size (k,) for each of k packed matrices. For a semidefinite one it is the trace."""
+    diagonals = abs(hessians[:, triangle_of(dimension).diagonal])
+    largest = np.maximum(hessians.max(axis=1), -hessians.min(axis=1))
+    return diagonals.sum(axis=1) + dimension * (largest - diagonals.max(axis=1))
+
+
+def cancellation(means: Floats, mean_sizes: Floats, dimension: int) -> Floats:
+    """Return how far indefinite Hessians have cancelled in their `means`, or 1 if by little."""
+    ratios = np.nan_to_num(mean_sizes / sizes(means, dimension), nan=1.0)
+    return np.where(ratios > MARGIN, ratios.clip(max=_MOST_CANCELLATION), 1.0)

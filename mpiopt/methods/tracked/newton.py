@@ -1,7 +1,7 @@
 """``tracked-newton``: Newton's method on a model of F that is refreshed only when it is stale."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +18,18 @@ from mpiopt.curvature.trust_region import (
 from mpiopt.methods.base import Context, Traits
 from mpiopt.methods.settings import setting
 from mpiopt.methods.tracked.acceptance import Trial
-from mpiopt.methods.tracked.hessian_bits import MARGIN, NEAR_FLOOR, HessianRounding
+from mpiopt.methods.tracked.hessian_bits import (
+    MARGIN,
+    NEAR_FLOOR,
+    HessianRounding,
+    cancellation,
+    sizes,
+)
 from mpiopt.methods.tracked.messages import RoundPlan
 from mpiopt.methods.tracked.metric import positive_diagonal
 from mpiopt.methods.tracked.pairs import Pairs, secant_pair
 from mpiopt.methods.tracked.trust_region import TrackedMethod
-from mpiopt.network.mixing.codecs import Codec, Plain, ScaledTriangle
+from mpiopt.network.mixing.codecs import Codec, Joined, Plain, ScaledTriangle, Singles
 from mpiopt.triangles import triangle_of
 
 _FIRST_BITS = 16
@@ -100,9 +106,18 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
             hessians = context.objectives.hessians(x)
         else:
             hessians = context.objectives.smoothed_hessians(x, step)
-        if bits == 64:
-            return hessians, Plain(hessians.shape[1])
-        return hessians, ScaledTriangle(x.shape[1], bits)
+        codec = Plain(hessians.shape[1]) if bits == 64 else ScaledTriangle(x.shape[1], bits)
+        if self.bits != "auto":
+            return hessians, codec
+        # Rounding is relative to each agent's own Hessian, which can dwarf the mean.
+        return np.column_stack([hessians, sizes(hessians, x.shape[1])]), Joined([codec, Singles(1)])
+
+    def unpacked(self, trial: Trial) -> Trial:
+        if self.bits != "auto" or not trial.has_curvature:
+            return trial
+        hessians = trial.curvature[:, :-1]
+        found = cancellation(hessians, trial.curvature[:, -1], trial.x.shape[1])
+        return replace(trial, curvature=hessians, cancellation=found)
 
     def first_plan(self, context: Context) -> RoundPlan:
         bits = _FIRST_BITS if self.bits == "auto" else int(self.bits)
@@ -124,12 +139,12 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         is_stale |= iteration > _DIRECT_ITERATIONS and trial.bits >= 32
         bits = np.full(len(miss), trial.bits)
         if self.bits == "auto" and trial.has_curvature:
-            rounding = self._rounding(context, trial)
             diagonal = positive_diagonal(trial, model.metric)
             # This is the eigenvalue floor if the floor was what held the last step back.
             step_curvature = self.quadratic_form(model, trial.step) / dot(diagonal, trial.step**2)
             for row in np.flatnonzero(np.isfinite(trial.change)).tolist():
                 hessian = equilibrated(trial.curvature[row], diagonal[row])
+                rounding = self._rounding(context, trial, row)
                 bits[row] = rounding.fewest_bits(hessian, trial.bits, step_curvature[row])
         return np.array([is_stale | (bits > trial.bits), bits], float)
 
@@ -187,11 +202,11 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         """Return the model that the trial's Hessian gives."""
         dimension = trial.x.shape[1]
         diagonal = positive_diagonal(trial, least_metric)
-        # Eigenvalues below the Hessian's rounding mean nothing, and would give wild steps.
-        floor = self._rounding(context, trial).floor(trial.bits)
         matrix = np.empty_like(trial.curvature)
         escape = np.empty_like(trial.x)
         for row, (hessian, scales) in enumerate(zip(trial.curvature, diagonal, strict=True)):
+            # Eigenvalues below the Hessian's rounding mean nothing, and would give wild steps.
+            floor = self._rounding(context, trial, row).floor(trial.bits)
             matrix[row] = positive_part(hessian, scales, floor)
             direction = concave_direction(hessian, matrix[row], scales, MARGIN * floor)
             x = trial.x[row] + trial.step[row]
@@ -212,7 +227,7 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         if trial.bits < 64 or not self.quasi_newton:
             return Pairs.empty(roots, _MEMORY, dimension)
         modelled = self.quadratic_form(model, trial.step)
-        floor = self._rounding(context, trial).floor(trial.bits)
+        floor = HessianRounding(context.mixer, self.accuracy, dimension).floor(trial.bits)
         is_on_floor = modelled < NEAR_FLOOR * floor * trial.length(model.metric) ** 2
         is_held_back = is_on_floor & (dot(trial.step, trial.gradient_change) < modelled / 2)
         is_collecting = is_held_back | (model.pairs.stored > 0)
@@ -221,8 +236,9 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         change = change + _LEAST_CURVATURE * model.metric * trial.step
         return model.pairs.appended(trial.step, change, is_pair & is_collecting)
 
-    def _rounding(self, context: Context, trial: Trial) -> HessianRounding:
-        return HessianRounding(context.mixer, self.accuracy, trial.x.shape[1])
+    def _rounding(self, context: Context, trial: Trial, row: int) -> HessianRounding:
+        factor = 1.0 if trial.cancellation is None else float(trial.cancellation[row])
+        return HessianRounding(context.mixer, self.accuracy, trial.x.shape[1], factor)
 
 
 def _products(model: NewtonModel, vectors: Floats) -> Floats:

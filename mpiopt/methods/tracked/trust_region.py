@@ -55,6 +55,7 @@ class TrackedMethod(Method[TrackedState[M]]):
 
         # 1. Evaluate F and ∇F at the trial point x + s. This is the first exchange.
         moved, trial = tracking.evaluate_trial(context, state, self.accuracy, self.local_curvature)
+        trial = self.unpacked(trial)
 
         # 2. Test for sufficient decrease, and update the radius Δ. A step that fails the test may
         #    get a second-order correction in place of being shortened.
@@ -130,6 +131,10 @@ class TrackedMethod(Method[TrackedState[M]]):
     def quadratic_form(self, model: M, vectors: Floats) -> Floats:
         """Return vᵀBv for each root's row v of `vectors`, or an estimate of it."""
 
+    def unpacked(self, trial: Trial) -> Trial:
+        """Take out of the trial's curvature whatever else `local_curvature` has sent with it."""
+        return trial
+
     def corrections(self, context: Context, model: M, trial: Trial, iteration: int) -> Floats:
         """Return each root's c for which s + c may lower F where s raised it, or else zero."""
         return np.zeros_like(trial.step)
@@ -163,6 +168,7 @@ class TrackedMethod(Method[TrackedState[M]]):
         start = Trial(
             root_x, 0 * root_x, mean_gradient, mean_gradient, zero, curvature, plan.precision
         )
+        start = self.unpacked(start)
         model = first_model(context, start)
         radius = np.full(len(root_x), np.inf)
         steps = self.solve_subproblem(context, model, mean_gradient, radius)
