@@ -41,25 +41,32 @@ class HessianRounding:
         root = math.sqrt(self.dimension)
         return max(1.4 * gain * root * 2.0**-bits, 1e-14 * root)
 
-    def fewest_bits(self, hessian: Floats, sent_bits: int, step_curvature: float) -> int:
+    def fewest_bits(
+        self, hessian: Floats, sent_bits: int, step_curvature: float, is_on_course: bool
+    ) -> int:
         """Return the fewest bits whose rounding is small beside every eigenvalue.
 
         `hessian` is equilibrated, and came with `sent_bits`. A Cholesky factor of H − εI proves
-        them all above ε. `step_curvature` is the model's along the last step.
+        them all above ε. `step_curvature` is the model's along the last step. A run `is_on_course`
+        while it is young and its trials lower F.
         """
 
         def resolution(bits: int) -> float:
             return MARGIN * self.floor(bits)
 
-        # Under inexact mixing, eight bits set the roots' models too far apart to save anything.
-        choices = (8, 12, 16) if self.mixer.exact else (12, 16)
+        choices: tuple[int, ...] = (8, 12, 16)
+        if not self.mixer.exact:
+            # Coarse entries set the roots' models apart, which can keep a hard run from recovering.
+            choices = (12, 16) if is_on_course and self.cancellation == 1 else (16,)
         for bits in choices:
             if cholesky(hessian, self.dimension, -resolution(bits)) is not None:
                 return bits
         # Clearly negative curvature is no sign that more digits would help.
         if cholesky(hessian, self.dimension, resolution(min(sent_bits, 16))) is None:
             least = self._least_magnitude(hessian)
-            return next((bits for bits in choices if least > resolution(bits)), 16)
+            # After cancellation, the rounding is known too roughly to rule it out as the cause.
+            most = 16 if self.cancellation == 1 else 32
+            return next((bits for bits in choices if least > resolution(bits)), most)
         # Nor is a singular Hessian, unless the steps run along its flat directions.
         if sent_bits == 64 or step_curvature < NEAR_FLOOR * resolution(32):
             return 64

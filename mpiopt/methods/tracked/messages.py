@@ -116,10 +116,10 @@ def sum_to_roots(
     tight = plan.mixing_accuracy(accuracy)
     if curvature is None:
         sums = _sum_together(mixer, parts, tight)
-    elif mixer.exact or tight == accuracy:
+    elif mixer.exact or tight == accuracy or plan.precision > 16 or plan.restores_consensus:
         sums = _sum_together(mixer, [*parts, curvature], tight)
     else:
-        # The curvature is most of the message, and gains nothing from the further rounds.
+        # The curvature is most of the message. If so few bits will do, so will fewer rounds.
         sums = np.hstack([_sum_together(mixer, parts, tight), mixer.sum(*curvature, accuracy)])
     means = mixer.share * sums[mixer.roots, dimension:]
     return sums[:, :dimension].copy(), means[:, 0], means[:, 1:]

@@ -142,10 +142,13 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
             diagonal = positive_diagonal(trial, model.metric)
             # This is the eigenvalue floor if the floor was what held the last step back.
             step_curvature = self.quadratic_form(model, trial.step) / dot(diagonal, trial.step**2)
+            is_on_course = (trial.change <= 0) & (iteration <= _DIRECT_ITERATIONS)
             for row in np.flatnonzero(np.isfinite(trial.change)).tolist():
                 hessian = equilibrated(trial.curvature[row], diagonal[row])
                 rounding = self._rounding(context, trial, row)
-                bits[row] = rounding.fewest_bits(hessian, trial.bits, step_curvature[row])
+                bits[row] = rounding.fewest_bits(
+                    hessian, trial.bits, step_curvature[row], is_on_course[row]
+                )
         return np.array([is_stale | (bits > trial.bits), bits], float)
 
     def updated_model(self, context: Context, model: NewtonModel, trial: Trial) -> NewtonModel:

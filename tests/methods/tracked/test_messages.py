@@ -23,7 +23,7 @@ def test_a_hessian_takes_the_fewest_bits_that_resolve_its_eigenvalue_nearest_zer
     tree = SimpleNamespace(exact=True, noise_gain=lambda accuracy: 1.0)
     hessian = np.eye(10) + (eigenvalue - 1) / 10
     rounding = HessianRounding(tree, 0.01, 10)
-    assert rounding.fewest_bits(triangle_of(10).pack(hessian), 16, 1.0) == bits
+    assert rounding.fewest_bits(triangle_of(10).pack(hessian), 16, 1.0, True) == bits
 
 
 def test_a_hessian_does_not_ride_along_while_a_tracker_restarts():

@@ -144,3 +144,23 @@ def test_pairs_and_corrections_depend_neither_on_the_ranks_nor_on_a_resume(tmp_p
     whole = python("-c", HARD_RUNS, tmp_path / "whole", 40)
     broken = python("-c", HARD_RUNS, tmp_path / "broken", 12, 25, 26, 27, 40, ranks=3)
     assert broken.stdout == whole.stdout != ""
+
+
+@pytest.mark.parametrize(("mixing", "graph"), [("tree", "ring"), ("chebyshev", "path")])
+@pytest.mark.parametrize("size", [10, 1e3, 1e5])
+def test_indefinite_hessians_that_cancel_get_the_bits_that_their_mean_needs(mixing, graph, size):
+    rng = np.random.default_rng(0)
+    axes, _ = np.linalg.qr(rng.standard_normal((10, 10)))
+    mean = axes * np.logspace(0, -2, 10) @ axes.T
+    noise = rng.standard_normal((12, 10, 10))
+    noise += noise.transpose(0, 2, 1)
+    slope = rng.standard_normal(10)
+    objectives = [
+        mpiopt.Objective(
+            lambda x, h=h: x @ h @ x / 2 + slope @ x, lambda x, h=h: h @ x + slope, lambda x, h=h: h
+        )
+        for h in (mean + mean.T) / 2 + size * (noise - noise.mean(axis=0))
+    ]
+    result = mpiopt.solve(objectives, np.zeros(10), graph=graph, mixing=mixing)
+    assert result.status == "converged" and result.iterations <= 15
+    assert result.x == pytest.approx(-np.linalg.solve(mean, slope), abs=1e-3)
