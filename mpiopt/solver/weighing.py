@@ -1,10 +1,12 @@
 """Whether a fit whose Hessian could be sent whole is cheaper with part of it, or with none.
 
 A Newton fit sends about six Hessians of d²/2 entries, and the other methods two vectors in each
-of far more iterations. How many more can be foreseen only for a classifier with a ridge penalty,
-whose loss has a bounded curvature. Every other problem keeps Newton's method.
+of their iterations, of which they need up to about √κ for a condition number κ. That can be
+bounded beforehand only for a classifier with a ridge penalty, whose loss has a bounded curvature.
+Every other problem keeps Newton's method.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ SUPPORTS_FROM = 200
 _LOW_RANK_FROM = 400
 _SPARSE = 0.1  # The largest share of non-zeros at which the columns are taken to interact little.
 _LOGISTIC_CURVATURE = 0.25
-_MOST_CONDITION = 1e6  # L-BFGS is not chosen if the condition number may be above this.
+_ITERATIONS_AN_UNKNOWN = 0.75  # So many iterations send what Newton's method does.
 
 
 class Cheaper(NamedTuple):
@@ -61,10 +63,12 @@ def cheaper_than_newton(problem: Problem, agents: int, on_tree: bool, fold: Fold
     ]
     size = fold(sizes, _Size.merge)
 
-    density = size.nonzeros / size.entries
     # The Hessian's trace bounds its largest eigenvalue, and the penalty its least.
     condition = _LOGISTIC_CURVATURE * size.squares / agents / problem.identity["l2"]
-    if on_tree and density <= _SPARSE and condition <= _MOST_CONDITION:
+    if not math.sqrt(condition) <= _ITERATIONS_AN_UNKNOWN * dimension:
+        return None
+    density = size.nonzeros / size.entries
+    if on_tree and density <= _SPARSE:
         reason = f"with {density:.1%} non-zeros and d = {dimension}, Hessians would cost more"
         return Cheaper("tracked-lbfgs", f"{reason} than the iterations that they save")
     # A low-rank Hessian is blended with a root's own, which takes enough rows to be of full rank.

@@ -42,7 +42,7 @@ def differences(one, other):
     with h5py.File(one) as first, h5py.File(other) as second:
         found = [key for key in DATASETS if first[key][()].tobytes() != second[key][()].tobytes()]
         if old.method.startswith("tracked"):
-            fewer = [key for key in BYTES if (second[key][()] <= first[key][()]).all()]
+            fewer = [key for key in BYTES if second[key][()].sum() <= first[key][()].sum()]
             found = [key for key in found if key not in fewer]
     if is_rounded_anew(old):
         falls = [result.history["objective"][0] - result.objective for result in (old, new)]

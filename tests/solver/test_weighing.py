@@ -10,8 +10,8 @@ from tests.support.problems import fit
 from tests.support.wide_designs import save_sparse, word_counts
 
 RNG = np.random.default_rng(0)
-WORDS = word_counts(RNG, 900, 300)
-DENSE = RNG.standard_normal((1300, 400))
+WORDS = word_counts(RNG, 900, 300) / 2
+DENSE = RNG.standard_normal((1300, 400)) / 10
 
 
 def saved(folder, features):
@@ -25,7 +25,7 @@ def saved(folder, features):
         (WORDS, {"agents": 20}, {}, "tracked-lbfgs"),
         (WORDS, {}, {"loss": "softmax"}, "tracked-lbfgs"),
         (WORDS[:, :150], {}, {}, "tracked-newton"),
-        (WORDS, {}, {"l2": 1e-8}, "tracked-newton"),
+        (WORDS, {}, {"l2": 1e-5}, "tracked-newton"),
         (WORDS, {}, {"loss": "squares"}, "tracked-newton"),
         (WORDS, {}, {"scale": "standard"}, "tracked-newton"),
         (WORDS, {"mixing": "chebyshev"}, {}, "tracked-newton"),
@@ -33,6 +33,7 @@ def saved(folder, features):
         (WORDS, {"options": {"bits": "32"}}, {}, "tracked-newton"),
         (DENSE, {}, {}, "tracked-compressed"),
         (DENSE, {"agents": 4}, {}, "tracked-newton"),
+        (DENSE * 10, {}, {}, "tracked-newton"),
         (DENSE, {}, {"l2": 0}, "tracked-newton"),
     ],
 )
