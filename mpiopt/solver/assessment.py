@@ -92,7 +92,7 @@ class Assessor:
         is_stale = scale.iteration < 0 or scale.is_old(iteration, found.error)
         if (is_stale or self._is_due(iteration, found, is_last)) and iteration > scale.iteration:
             scale = self._monitor.measure_scale(found.mean, scale.reach, iteration)
-            found = self._monitor.measure(state, scale, found.consensus == 0, flags)
+            found = self._monitor.measure_again(state, found, scale, flags)
         self._on_measurement(iteration, found)
         return Assessment(iteration, found, scale, self.retry)
 

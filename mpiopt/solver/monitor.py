@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from mpiopt.arrays import Floats, dot, generator, norm
-from mpiopt.network.mixing.codecs import Codec
+from mpiopt.network.mixing.codecs import Bits, Codec, Joined, Plain, Shortened
 from mpiopt.problems.evaluation import COUNTS, ObjectiveBlock
 from mpiopt.solver.confirmation.examination import Examiner, Finding, Occasion
 from mpiopt.solver.confirmation.model import Point
 from mpiopt.solver.confirmation.probe import Function, Probe
 from mpiopt.solver.history import Row
 from mpiopt.solver.plan import Plan, check_start
-from mpiopt.solver.schedule import Flags
+from mpiopt.solver.schedule import FLAGS, Flags
 from mpiopt.solver.stopping import Scale
 from mpiopt.solver.sweeps import Sweeps
 
@@ -97,7 +97,7 @@ class Monitor:
         self.sweeps = Sweeps(context.network)
         self.start = start
         self.first_objective = -np.inf
-        self._scale_codec: Codec | None = None
+        self._scale_codec = Shortened(len(start))
 
     def whole(self, local: Floats) -> Floats:
         """Return all d entries of a vector, of which a rank may hold only those that it needs."""
@@ -138,6 +138,14 @@ class Monitor:
             found = self._measure_at(np.tile(mean, (len(iterates), 1)), iterates, scale, flags)
         assert found is not None
         return found
+
+    def measure_again(
+        self, state: Any, found: Measurement, scale: Scale, flags: Flags
+    ) -> Measurement:
+        """Repeat the measurement that has `found` the mean of the same iterates."""
+        again = self._measure_at(np.tile(found.mean, (len(state.x), 1)), state.x, scale, flags)
+        assert again is not None
+        return again
 
     def measure_scale(self, x: Floats, reach: Floats, iteration: int) -> Scale:
         """Measure the Hessian's diagonal at the mean iterate x."""
@@ -196,7 +204,8 @@ class Monitor:
         """Measure with each agent's row of `means`, and return None if those rows differ."""
         x = means[0].copy()
         rows = self._terms(means, iterates, scale, flags)
-        totals = self.sweeps.up(rows)
+        head: list[Codec] = [Plain(_COUNTED.stop + 1), Bits(FLAGS)]
+        totals = self.sweeps.up(rows, codec=Joined([*head, Plain(len(x))]))
 
         # The root turns the first five sums into five measures, and sends all but the gradient.
         point = None
@@ -211,7 +220,7 @@ class Monitor:
             consensus = np.sqrt(mean[_VARIANCE])
             total[:_SENT] = is_same, point.value, norm(gradient), consensus, scale.error(point)
             total[_COUNTED.stop] = self._clock()
-        report = self.sweeps.down(totals[:, : -len(x)])
+        report = self.sweeps.down(totals[:, : -len(x)], Joined(head))
 
         is_same, objective, gradient_norm, consensus, error, sent = report[: _SENT + 1].tolist()
         if not is_same:

@@ -10,6 +10,7 @@ from mpiopt.arrays import Floats
 from mpiopt.solver.request import Request
 
 POLL_EVERY = 10  # iterations between the loop's calls of `flags`, at most
+FLAGS = 3  # The fields of `Flags` after its seconds.
 
 _FIRST_WRITE_RATE = 50e6  # bytes a second, assumed until a checkpoint has been timed
 _FIRST_WRITE_SECONDS = 0.3

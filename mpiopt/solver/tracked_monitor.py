@@ -9,59 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from mpiopt.arrays import Bytes, Floats, dot, norm
-from mpiopt.network.mixing.codecs import Codec, Joined, Plain, read_field
+from mpiopt.arrays import Floats, dot, norm
+from mpiopt.network.mixing.codecs import Bits, Codec, Joined, Plain, Shortened
 from mpiopt.solver.confirmation.model import Point
 from mpiopt.solver.monitor import Measurement, Monitor
 from mpiopt.solver.plan import Plan
-from mpiopt.solver.schedule import Flags
+from mpiopt.solver.schedule import FLAGS, Flags
 from mpiopt.solver.stopping import Scale
 
-_FLAGS = 3  # All fields of `Flags` but its seconds.
-_FLAGGED = slice(2, 2 + _FLAGS)  # Their place among the leading terms.
+_FLAGGED = slice(2, 2 + FLAGS)  # Their place among the leading terms.
 
 # F, ∇F and the error.
 Measures = tuple[float, Floats, float]
-
-
-class _Shortened:
-    """The leading `bits` of each double, rounded. They keep far more range than float32 has.
-
-    Of 32 bits, six digits are left. Of 16, the error is up to 3%.
-    """
-
-    def __init__(self, entries: int, bits: int = 32) -> None:
-        self._dtype = np.dtype(f"uint{bits}")
-        self._dropped = 64 - bits
-        self.entries = entries
-        self.size = entries * self._dtype.itemsize
-        self.noise = 2.0 ** (self._dropped - 53)
-
-    def encode(self, rows: Floats) -> Bytes:
-        words = np.ascontiguousarray(rows).view(np.uint64)
-        # Rounding up could carry a NaN into the sign, and the largest doubles to infinity.
-        words = np.where(abs(rows) < 1e308, words + 2 ** (self._dropped - 1), words)
-        return np.ascontiguousarray(words >> self._dropped, self._dtype).view(np.uint8)
-
-    def decode(self, payload: Bytes) -> Floats:
-        leading = read_field(payload, 0, self.entries, self._dtype)
-        return (leading.astype(np.uint64) << self._dropped).view(np.float64)
-
-
-class _Bits:
-    """Up to eight entries in one byte. Each arrives as 1 unless it is 0."""
-
-    size = 1
-    noise = 0.0
-
-    def __init__(self, entries: int) -> None:
-        self.entries = entries
-
-    def encode(self, rows: Floats) -> Bytes:
-        return np.packbits(rows != 0, axis=1)
-
-    def decode(self, payload: Bytes) -> Floats:
-        return np.unpackbits(payload, axis=1, count=self.entries).astype(float)
 
 
 class TrackedMonitor(Monitor):
@@ -74,12 +33,11 @@ class TrackedMonitor(Monitor):
     has_estimates = True
     # An estimate's terms are f_i, the spread and the flags. Its report is F, the gradient's norm,
     # the error, the seconds and the flags.
-    _terms_codec = Joined([Plain(1), _Shortened(1), _Bits(_FLAGS)])
-    _report_codec: Codec | None = Joined([Plain(1), _Shortened(3), _Bits(_FLAGS)])
+    _terms_codec = Joined([Plain(1), Shortened(1), Bits(FLAGS)])
+    _report_codec: Codec | None = Joined([Plain(1), Shortened(3), Bits(FLAGS)])
 
     def __init__(self, plan: Plan, start: Floats, clock: Callable[[], float]) -> None:
         super().__init__(plan, start, clock)
-        self._scale_codec = _Shortened(len(start))
         self._metric_is_diagonal = self._has_diagonal and getattr(plan.method, "scaled", True)
         own_samples = int(self._context.objectives.samples.sum())
         self._samples = sum(self._network.world.allgather(own_samples))
@@ -90,7 +48,7 @@ class TrackedMonitor(Monitor):
             return super().first_scale(state)
         # The method has just summed D, and for estimates the agents need only its first digits.
         metric = state.regions.rows.model.metric
-        rough = self.sweeps.down(metric, _Shortened(len(self.start), bits=16))
+        rough = self.sweeps.down(metric, Shortened(len(self.start), bits=16))
         return Scale(rough, abs(self.start), iteration=-1)
 
     def observe(self, values: Floats, gradients: Floats, scale: Scale, flags: Flags) -> None:
@@ -121,6 +79,11 @@ class TrackedMonitor(Monitor):
             x, self._measures(point, scale), means[:, _FLAGGED], point, exact=True
         )
 
+    def measure_again(
+        self, state: Any, found: Measurement, scale: Scale, flags: Flags
+    ) -> Measurement:
+        return self.measure(state, scale, True, flags)
+
     def _take_trial_means(self) -> Floats:
         """Return what `observe` has summed, in the shapes of `Sweeps.up`, and forget it."""
         means = self._trial_means
@@ -132,7 +95,7 @@ class TrackedMonitor(Monitor):
         return dot(gradients * scale.inverse, gradients)
 
     def _leading_terms(self, values: Floats, spreads: Floats, flags: Flags) -> Floats:
-        terms = np.empty((len(values), 2 + _FLAGS))
+        terms = np.empty((len(values), 2 + FLAGS))
         terms[:, 0] = values
         terms[:, 1] = spreads
         terms[:, 2:] = flags.as_row()[1:]
@@ -147,12 +110,12 @@ class TrackedMonitor(Monitor):
         self, x: Floats, measures: Measures | None, flags: Floats, point: Point | None, exact: bool
     ) -> Measurement:
         """Tell every rank the root's `measures`, and the `flags` that it has merged."""
-        report = np.empty((len(flags), 4 + _FLAGS))
+        report = np.empty((len(flags), 4 + FLAGS))
         if measures is not None:
             value, gradient, error = measures
             report[0, :4] = value, norm(self._in_user_coordinates(gradient)), error, self._clock()
             report[0, 4:] = flags[0]
-        codec = Joined([Plain(4), _Bits(_FLAGS)]) if exact else self._report_codec
+        codec = Joined([Plain(4), Bits(FLAGS)]) if exact else self._report_codec
         row = self.sweeps.down(report, codec)
         objective, gradient_norm, error = row[:3].tolist()
         return Measurement(

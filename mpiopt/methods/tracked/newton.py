@@ -42,6 +42,7 @@ _DIRECT_ITERATIONS = 20
 _CORRECTION_LENGTH = 0.3  # A correction is at most this share of the step that it corrects,
 _CORRECTION_GAIN = 0.9  # and must promise to undo this share of the rise in F.
 
+_NOISY = 1e3  # Mixing blurs a step of up to this many times the rounding of x.
 _STATIONARY = 1e-12  # A step below this share of x would take too long to lead off a saddle.
 _ESCAPE = 0.1  # The length of the step off a saddle, relative to x.
 
@@ -137,6 +138,9 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         is_stale = ~(dot(weight, miss**2) < self.refresh**2 * dot(weight, trial.old_gradient**2))
         # That norm is blind along the floor of a narrow valley, where the steps go.
         is_stale |= iteration > _DIRECT_ITERATIONS and trial.bits >= 32
+        if not context.mixer.exact and trial.bits <= 16 and iteration >= 0:
+            # Over so short a step, what a well-conditioned model misses is the mixing's noise.
+            is_stale &= ~(trial.length(model.metric) < _NOISY * trial.least_length(model.metric))
         bits = np.full(len(miss), trial.bits)
         if self.bits == "auto" and trial.has_curvature:
             diagonal = positive_diagonal(trial, model.metric)

@@ -126,6 +126,46 @@ class _Integers:
         return integers
 
 
+class Shortened:
+    """The leading `bits` of each double, rounded. They keep far more range than float32 has.
+
+    Of 32 bits, six digits are left. Of 16, the error is up to 3%.
+    """
+
+    def __init__(self, entries: int, bits: int = 32) -> None:
+        self._dtype = np.dtype(f"uint{bits}")
+        self._dropped = 64 - bits
+        self.entries = entries
+        self.size = entries * self._dtype.itemsize
+        self.noise = 2.0 ** (self._dropped - 53)
+
+    def encode(self, rows: Floats) -> Bytes:
+        words = np.ascontiguousarray(rows).view(np.uint64)
+        # Rounding up could carry a NaN into the sign, and the largest doubles to infinity.
+        words = np.where(abs(rows) < 1e308, words + 2 ** (self._dropped - 1), words)
+        return np.ascontiguousarray(words >> self._dropped, self._dtype).view(np.uint8)
+
+    def decode(self, payload: Bytes) -> Floats:
+        leading = read_field(payload, 0, self.entries, self._dtype)
+        return (leading.astype(np.uint64) << self._dropped).view(np.float64)
+
+
+class Bits:
+    """Up to eight entries in one byte. Each arrives as 1 unless it is 0."""
+
+    size = 1
+    noise = 0.0
+
+    def __init__(self, entries: int) -> None:
+        self.entries = entries
+
+    def encode(self, rows: Floats) -> Bytes:
+        return np.packbits(rows != 0, axis=1)
+
+    def decode(self, payload: Bytes) -> Floats:
+        return np.unpackbits(payload, axis=1, count=self.entries).astype(float)
+
+
 class ScaledTriangle:
     """A packed symmetric matrix H as integers of 8, 12, 16 or 32 `bits`, after diagonal scaling.
 

@@ -1,8 +1,9 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpiopt.network.mixing.codecs import Joined, Plain, ScaledTriangle, Singles
+from mpiopt.network.mixing.codecs import Joined, Plain, ScaledTriangle, Shortened, Singles
 from tests.network.mixing.matrices import dimensions, seeds, symmetric, through
 
 
@@ -29,3 +30,14 @@ def test_a_hessians_rounding_follows_the_units_of_its_unknowns(seed, dimension, 
 def test_an_indefinite_matrix_does_not_overflow_its_integers(seed, dimension, hollow):
     matrix = symmetric(seed, dimension) * (1 - hollow * np.eye(dimension))
     np.testing.assert_allclose(through(ScaledTriangle(dimension, 16), matrix), matrix, atol=0.01)
+
+
+@pytest.mark.parametrize("bits", [16, 32])
+def test_shortened_doubles_keep_their_whole_range(bits):
+    codec = Shortened(400, bits)
+    rng = np.random.default_rng(bits)
+    rows = rng.standard_normal((3, 400)) * 10.0 ** rng.integers(-300, 300, (3, 400))
+    rows[0, :4] = 0.0, np.inf, np.nan, np.finfo(float).max
+    payload = codec.encode(rows)
+    assert payload.shape == (3, 400 * bits // 8)
+    np.testing.assert_allclose(codec.decode(payload), rows, rtol=2 * codec.noise)
