@@ -12,12 +12,8 @@ from mpiopt.solver.confirmation.model import Model, Point, rounding_noise, secan
 from mpiopt.solver.confirmation.plateau import flat_move, is_recession_direction
 from mpiopt.solver.confirmation.probe import Function
 from mpiopt.solver.confirmation.ridge import Ridge, RidgeBound
-from mpiopt.solver.confirmation.search import (
-    coordinate_decrease,
-    extrapolate,
-    proven_decrease,
-    saddle_move,
-)
+from mpiopt.solver.confirmation.saddle import SaddleSearch
+from mpiopt.solver.confirmation.search import coordinate_decrease, extrapolate, proven_decrease
 from mpiopt.solver.confirmation.valley import valley_move
 from mpiopt.solver.result import Reason
 
@@ -299,8 +295,11 @@ class Examiner:
             if is_plateau:
                 return replace(finding, reason=Reason.PLATEAU)
         if finding.is_minimiser and not self.is_convex:
-            move = saddle_move(function, point, model, slack, rng)
-            decrease = proven_decrease(function, point, move, precision, rng)
+            # A ray may pass through the minimiser, and so gain the gap that has been accepted.
+            accepted = min(finding.gap, self._allowed_gap(point, _VANISHED_AT_LAST))
+            beyond_gap = max(enough, 10 * accepted)
+            search = SaddleSearch(function, point, model, precision, slack, beyond_gap, rng)
+            decrease = search.decrease()
             if not decrease > enough:
                 move = valley_move(function, point, model, precision, enough, rng)
                 decrease = proven_decrease(function, point, move, precision, rng)

@@ -1,8 +1,8 @@
 """Searching for lower values of F where its quadratic model at x cannot be trusted.
 
 The Newton decrement is local. It misses a decrease that lies beyond a saturated exponential, whose
-curvature is huge at x and gone a step later, and it says nothing at a saddle point. Only values of
-F count here, so a search can refute a minimum but never reject a true one.
+curvature is huge at x and gone a step later. Only values of F count here, so a search can refute a
+minimum but never reject a true one.
 """
 
 import numpy as np
@@ -17,10 +17,6 @@ _ROUNDS = 60  # These can grow a move by a factor of 1e150 or more.
 # The model holds along a move if a Newton step takes back all but this share of it.
 _TAKEN_BACK = 1e-3
 _AMPLE = 1e-3  # A fall by this share of the level of F needs no further proof.
-_FLAT_RAYS = 4
-_FLAT_LENGTHS = np.logspace(-3, 0, 7)  # As shares of the size of x.
-# A curvature is slight if a move as large as x changes F by this share of its level.
-_SLIGHT = 1e-2
 _VALUE_SAMPLES = 6
 _COORDINATES = 8
 _COORDINATE_LENGTHS = np.logspace(-8, -1, 8)  # As shares of the unknown.
@@ -67,64 +63,41 @@ def extrapolate(
     return best, -least_rise
 
 
-def saddle_move(
-    function: Function, point: Point, model: Model, slack: float, rng: np.random.Generator
-) -> Floats:
-    """Return the best move (d,) along rays without positive curvature, or zero if F falls on none.
-
-    A ray ends where F has risen by `slack`, since another valley beyond a hill refutes nothing.
-    """
-    best = np.zeros_like(point.x)
-    least = point.value
-    for moves in _rays(point, model, rng):
-        values = function.values(point.x + moves)
-        is_reached = np.logical_and.accumulate(values <= point.value + slack)
-        if is_reached.any() and values[is_reached].min() < least:
-            least = values[is_reached].min()
-            best = moves[values[is_reached].argmin()]
-    return best
-
-
-def _rays(point: Point, model: Model, rng: np.random.Generator) -> list[Floats]:
-    """Return rays from x, each as moves (k, d) of growing length."""
-    if model.vectors is None:
-        return []
-    rays = []
-    curvature = model.curvatures[0]
-    if curvature <= -model.resolution:
-        # These steps promise from a millionth of the level of F to all of it.
-        lengths = np.sqrt(2 * (point.level or 1.0) * np.logspace(-6, 0, 4) / -curvature)
-        rays.append(np.outer(lengths, model.step(np.eye(1, len(point.x))[0])))
-    is_flat = ~model.is_resolved
-    weights = is_flat * rng.standard_normal((_FLAT_RAYS if is_flat.any() else 0, len(is_flat)))
-    directions = [model.step(row) for row in weights]
-    # Differences of gradients mistake a cubic term for a slight curvature.
-    axes = model.vectors.T * model.units
-    changes = abs(model.curvatures) / abs(axes / point.extent).max(axis=1) ** 2
-    if changes.min() <= _SLIGHT * point.level:
-        directions.append(axes[changes.argmin()])
-    for direction in directions:
-        rays.append(np.outer(_FLAT_LENGTHS, direction / abs(direction / point.extent).max()))
-    return [sign * ray for ray in rays for sign in (1, -1)]
-
-
 def proven_decrease(
     function: Function, point: Point, move: Floats, precision: float, rng: np.random.Generator
 ) -> float:
     """Return F(x) − F(x + move), less what the rounding errors of F could explain."""
     if not move.any():
         return 0.0
+    return float(np.fmax(0.0, -proven_change(function, point, move, precision, rng)))
+
+
+def proven_change(
+    function: Function,
+    point: Point,
+    move: Floats,
+    precision: float,
+    rng: np.random.Generator,
+    most_jitter: Floats | float = np.inf,
+) -> float:
+    """Return the part of F(x + move) − F(x) that rounding cannot explain, or NaN if F fails.
+
+    The rounding is sampled at points around both ends. Beyond its own last digits, no unknown
+    strays from them by more than `most_jitter`.
+    """
     ends = np.array([point.x, point.x + move])
     # A sum is rounded as coarsely as its largest term, so each term has to move by that much.
     roots = np.sqrt(point.diagonal)
     largest = (abs(ends) * roots).max(axis=1, keepdims=True)
     sizes = np.divide(largest, roots, out=abs(ends), where=roots > 0)
-    amplitudes = np.minimum(8 * precision * sizes, 1e-3 * abs(ends))
+    limits = np.clip(most_jitter, 8 * precision * abs(ends), 1e-3 * abs(ends))
+    amplitudes = np.minimum(8 * precision * sizes, limits)
     jitter = amplitudes * rng.uniform(-1, 1, (_VALUE_SAMPLES, *ends.shape))
     values = function.values((ends + jitter).reshape(-1, len(move)))
     values = values.reshape(_VALUE_SAMPLES, 2)
     before, after = values.mean(axis=0)
-    return float(np.fmax(0.0, before - after - 3 * values.std(axis=0, ddof=1).sum()))
+    noise = 3 * values.std(axis=0, ddof=1).sum()
+    return float(after - before - np.clip(after - before, -noise, noise))
 
 
 def coordinate_decrease(function: Function, point: Point) -> float:

@@ -22,6 +22,8 @@ from mpiopt.solver.confirmation.probe import Function
 _FLAT = 1e-4
 # The floor may rise by this share of the level on the way. A higher hill hides another valley.
 _HILL = 1e-6
+# A hill is looked for at these shares of a move. One around x may be far narrower than the move.
+_ON_THE_WAY = np.array([0.75, *0.5 ** np.arange(1, 9)])
 _FARTHEST = (0.02, 0.3)  # The bounds on t of successive searches, as shares of the size of x.
 _EVALUATIONS = 12  # Of φ, in one search.
 _CORRECTIONS = 8
@@ -134,7 +136,7 @@ def _next_stretch(
     if not floor.least < -_LEAST_GAIN * enough:
         return nothing
     move = floor.best_move
-    on_the_way = np.outer([0.25, 0.5, 0.75], floor.best_place)
+    on_the_way = np.outer(_ON_THE_WAY, floor.best_place)
     hill = enough * max(floor(place)[0] for place in on_the_way)
     return move if hill <= _HILL * point.level else nothing
 
