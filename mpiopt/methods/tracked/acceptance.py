@@ -164,6 +164,8 @@ def value_change(
     is_outside = discrepancy > abs(slopes[1] - slopes[0]) / 2
     excess = discrepancy / (rounding + np.exp2(noise))
     is_noise = (discrepancy <= rounding) | (is_outside & (excess <= 1))
+    # A value whose terms cancel to exactly zero gives no hint of its rounding.
+    is_noise |= is_outside & (values[0] == 0) & (values[1] == 0)
     for row in np.flatnonzero(is_outside & ~is_noise & (excess <= SINGLE / DOUBLE)).tolist():
         is_noise[row] = precision(row) == SINGLE
     return np.where(is_noise, trapezoid, measured)

@@ -58,3 +58,10 @@ def test_a_large_x_does_not_hide_a_rise():
     result = mpiopt.solve(objectives, [1e9 + 2], graph="path", tol=0, max_iter=12)
     assert np.diff(result.history["objective"]).max() < 1e-12
     assert result.x - 1e9 == pytest.approx(-0.75, abs=1e-6)
+
+
+def test_slopes_stand_in_for_values_that_have_cancelled_to_zero():
+    """So it is with 1 − exp(−x²) over the step from 1e-9 to 0."""
+    zero = np.zeros(1)
+    change = value_change((zero, zero), (np.array([-2e-18]), zero), zero - 200, lambda _: 2e-16)
+    assert change.tolist() == [-1e-18]
