@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mpiopt
+from mpiopt.methods.tracked.acceptance import value_change
 from tests.support import toys
 
 
