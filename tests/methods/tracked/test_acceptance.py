@@ -62,7 +62,8 @@ def test_a_large_x_does_not_hide_a_rise():
 
 
 def test_slopes_stand_in_for_values_that_have_cancelled_to_zero():
-    """So it is with 1 − exp(−x²) over the step from 1e-9 to 0."""
+    """So it is with 1 − exp(−x²) over the step from 2e-9 to 1e-9."""
     zero = np.zeros(1)
-    change = value_change((zero, zero), (np.array([-2e-18]), zero), zero - 200, lambda _: 2e-16)
-    assert change.tolist() == [-1e-18]
+    slopes = np.array([-4e-18]), np.array([-2e-18])
+    change = value_change((zero, zero), slopes, noise=zero - 200, precision=lambda _: 2e-16)
+    assert change / 1e-18 == pytest.approx([-3])
