@@ -11,16 +11,16 @@ from mpiopt.methods.base import Context, Traits
 from mpiopt.methods.settings import setting
 from mpiopt.methods.tracked.acceptance import GROWTH, Trial
 from mpiopt.methods.tracked.messages import RoundPlan
+from mpiopt.methods.tracked.metric import FLAT
 from mpiopt.methods.tracked.pairs import Pairs, secant_pair
 from mpiopt.methods.tracked.trust_region import TrackedMethod
 from mpiopt.network.mixing.codecs import Codec, Singles
 
 _FIRST_STEP = 0.1  # The first step's length relative to x, where no curvature is known.
 _FEW_UNKNOWNS = 10  # Up to here, the entries of a start are always taken for the unknowns' sizes.
-_SINGLES_SUFFICE = 1e-6  # Down to this sᵀy / sᵀDs, messages may go in single precision.
+SINGLES_SUFFICE = 1e-6  # Down to this sᵀy / sᵀDs, messages may go in single precision.
 _DIAGONAL_SLACK = 100.0  # By this factor a learnt diagonal may exceed what the pairs show of it.
-_LARGEST_SCALE = 1e100  # γ is lengthened no further, so that it cannot overflow.
-_FLAT = 1e-280  # A diagonal entry below this counts as zero, so that its inverse stays finite.
+LARGEST_SCALE = 1e100  # γ is lengthened no further, so that it cannot overflow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
         if start.has_curvature:
             return LimitedMemory(pairs, without_zeros(start.curvature), np.ones(roots))
         sizes = np.reshape(list(map(_sizes, start.x, start.gradient)), start.x.shape)
-        scale = _FIRST_STEP / norm(sizes * start.gradient).clip(_FLAT)
+        scale = _FIRST_STEP / norm(sizes * start.gradient).clip(FLAT)
         return LimitedMemory(pairs, sizes**-2, scale)
 
     def refresh_votes(
@@ -127,13 +127,13 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
 def bits_votes(trial: Trial, metric: Floats) -> Floats:
     """Vote for doubles once the rounding of a flat step would swamp its change of gradient."""
     curvature = dot(trial.step, trial.gradient_change)
-    is_flat = (curvature > 0) & (curvature < _SINGLES_SUFFICE * trial.length(metric) ** 2)
+    is_flat = (curvature > 0) & (curvature < SINGLES_SUFFICE * trial.length(metric) ** 2)
     return np.where(is_flat, 64.0, trial.bits)
 
 
 def lengthened(scale: Floats, trial: Trial) -> Floats:
     """Return the γ with which a step that was lost in rounding is tried at a greater length."""
-    is_lost = trial.gradient.any(axis=1) & (scale < _LARGEST_SCALE)
+    is_lost = trial.gradient.any(axis=1) & (scale < LARGEST_SCALE)
     return np.where(is_lost, GROWTH, 1.0) * scale
 
 
@@ -143,7 +143,7 @@ def _sizes(x: Floats, gradient: Floats) -> Floats:
     A few entries were probably chosen one by one. Many may as well be random numbers, so they
     count as sizes only if the products g_j x_j are more alike than the g_j themselves.
     """
-    is_given = x**2 > _FLAT
+    is_given = x**2 > FLAT
     sizes = np.where(is_given, abs(x), 1.0)
     is_telling = is_given & (gradient != 0)
     if len(x) <= _FEW_UNKNOWNS or not is_telling.any():
@@ -157,7 +157,7 @@ def _sizes(x: Floats, gradient: Floats) -> Floats:
 def without_zeros(diagonal: Floats) -> Floats:
     """Return `diagonal` with its largest entry, or 1, standing in for those that are zero."""
     largest = diagonal.max(axis=1, keepdims=True, initial=0.0)
-    return np.where(diagonal > _FLAT, diagonal, np.where(largest > _FLAT, largest, 1.0))
+    return np.where(diagonal > FLAT, diagonal, np.where(largest > FLAT, largest, 1.0))
 
 
 def _learnt_diagonal(diagonal: Floats, step: Floats, change: Floats, pairs: Pairs) -> Floats:
@@ -181,7 +181,7 @@ def _learnt_diagonal(diagonal: Floats, step: Floats, change: Floats, pairs: Pair
     # Fewer than d pairs show only their share of the sum.
     shown *= (dimension / pairs.stored.clip(1, min(memory, dimension)))[:, None]
     lowered = np.clip(_DIAGONAL_SLACK * shown, updated / GROWTH, updated)
-    return lowered.clip(_FLAT, 1 / _FLAT)
+    return lowered.clip(FLAT, 1 / FLAT)
 
 
 METHODS = {"tracked-lbfgs": TrackedLBFGS()}

@@ -9,7 +9,7 @@ import numpy as np
 from mpiopt.arrays import Bools, Floats, Ints, dot
 from mpiopt.methods.tracked.acceptance import GROWTH, Trial
 
-_LEAST_COSINE = 1e-12  # Below this cosine between s and y, the sign of sᵀy is rounding.
+LEAST_COSINE = 1e-12  # Below this cosine between s and y, the sign of sᵀy is rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,4 +74,4 @@ def secant_pair(trial: Trial, metric: Floats) -> tuple[Floats, Bools]:
 def _is_curved(step: Floats, change: Floats, metric: Floats) -> Bools:
     """Return whether sᵀy is positive beyond rounding."""
     lengths = np.sqrt(dot(change, change / metric) * dot(metric, step**2))
-    return dot(step, change) > _LEAST_COSINE * lengths
+    return dot(step, change) > LEAST_COSINE * lengths

@@ -15,6 +15,9 @@ from mpiopt.methods.tracked.acceptance import (
     line_search,
     value_change,
 )
+from mpiopt.methods.tracked.lbfgs import LARGEST_SCALE, SINGLES_SUFFICE, without_zeros
+from mpiopt.methods.tracked.metric import FLAT
+from mpiopt.methods.tracked.pairs import LEAST_COSINE
 from mpiopt.problems.precision import DOUBLE
 
 # With more columns than rows, most directions have the penalty's curvature alone, and scaling by
@@ -22,10 +25,6 @@ from mpiopt.problems.precision import DOUBLE
 # in Hsia, Chiang and Lin, "Preconditioned conjugate gradient methods in truncated Newton
 # frameworks for large-scale linear classification" (2018).
 _DATA_SHARE = 0.1
-_FLAT = 1e-280  # A diagonal entry below this counts as zero, so that its inverse stays finite.
-_LEAST_COSINE = 1e-12  # Below this cosine between s and y, the sign of sᵀy is rounding.
-_LARGEST_SCALE = 1e100  # γ is lengthened no further, so that it cannot overflow.
-_SINGLES_SUFFICE = 1e-6  # Down to this sᵀy / sᵀMs, messages may go in single precision.
 # Singles can hold a vector whose largest entry is in this range, and the products of two such.
 _RANGE_OF_SINGLES = (1e-16, 1e15)
 
@@ -77,13 +76,11 @@ class WideModel:
     def set_diagonal(self, of_data: Floats, of_penalty: Floats) -> None:
         """Take in the two parts of the Hessian's diagonal. One that has overflowed is dropped."""
         metric = _DATA_SHARE * of_data + of_penalty
-        largest = metric.max()
-        if not math.isfinite(largest):
+        if not math.isfinite(metric.max()):
             if self.moves[0]:
                 return
-            metric = np.nan_to_num(metric, nan=1 / _FLAT, posinf=1 / _FLAT)
-            largest = 1 / _FLAT
-        metric[metric <= _FLAT] = largest if largest > _FLAT else 1.0
+            metric = np.nan_to_num(metric, nan=1 / FLAT, posinf=1 / FLAT)
+        [metric] = without_zeros(metric[None])
         np.fmax(of_data + of_penalty, metric, out=self.diagonal[0])
         self.metric[0] = metric
         np.reciprocal(metric, out=self.inverse[0])
@@ -124,7 +121,7 @@ class WideModel:
         curvature = step @ change
         squared_length = step @ (self.metric[0] * step)
         squared_change = change @ (self.inverse[0] * change)
-        least_curvature = _LEAST_COSINE * math.sqrt(squared_length) * math.sqrt(squared_change)
+        least_curvature = LEAST_COSINE * math.sqrt(squared_length) * math.sqrt(squared_change)
         pair = None
         if curvature > least_curvature and not self._is_rounding(squared_length):
             pair = (step, change, curvature)
@@ -132,9 +129,9 @@ class WideModel:
             self.scale[0] = curvature / squared_change
         else:
             # F is straight along the step, or that was lost in rounding. A longer one shows more.
-            self.scale[0] = min(GROWTH * self.scale[0], _LARGEST_SCALE)
+            self.scale[0] = min(GROWTH * self.scale[0], LARGEST_SCALE)
         # The rounding of a step along a flat direction would swamp its change of gradient.
-        is_flat = 0 < curvature < _SINGLES_SUFFICE * squared_length
+        is_flat = 0 < curvature < SINGLES_SUFFICE * squared_length
         if is_flat or not _fits_singles(gradient):
             self.pairs.widen(self.gradient[0])
         self.moves[0] += 1
