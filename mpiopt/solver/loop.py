@@ -1,29 +1,27 @@
-"""The one loop. It owns stopping, monitoring and checkpoints; all ranks leave it together."""
+"""The one loop. It decides when to measure, save and stop; all ranks leave it together."""
 
 import logging
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiopt.arrays import Floats, Ints
+from mpiopt.arrays import Floats
 from mpiopt.errors import Interrupted, ObjectiveError
 from mpiopt.methods.state import named_arrays
 from mpiopt.methods.tracked.trust_region import TrackedMethod
-from mpiopt.problems.glm.coordinates import stored_form
 from mpiopt.solver.assessment import Assessment, Assessor
-from mpiopt.solver.diagnosis import diagnose
-from mpiopt.solver.history import as_columns, as_rows
+from mpiopt.solver.checkpoints import Checkpoints
+from mpiopt.solver.history import as_rows
 from mpiopt.solver.monitor import Measurement, Monitor
+from mpiopt.solver.outcome import Results
 from mpiopt.solver.plan import Plan
 from mpiopt.solver.result import Progress, Result, Status
-from mpiopt.solver.resume import fingerprint
 from mpiopt.solver.schedule import POLL_EVERY, Flags, Schedule
 from mpiopt.solver.snapshots import Measured, Snapshot, Snapshots
-from mpiopt.solver.stopping import Retry, Scale
+from mpiopt.solver.stopping import Scale
 from mpiopt.solver.storage import checkpoint
 from mpiopt.solver.tracked_monitor import TrackedMonitor
 from mpiopt.system.interruption import Calls
@@ -63,16 +61,6 @@ class Hooks:
     calls: Calls | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class _Arrays:
-    """A rank's rows of the checkpoint, under their names in the file."""
-
-    state: Any
-    edge_bytes: Ints
-    evaluations: Ints
-    fingerprint: Floats
-
-
 class Loop:
     """Runs a plan from its start, or from the checkpoint with the header `earlier`. Collective."""
 
@@ -80,13 +68,11 @@ class Loop:
         self, plan: Plan, output: "Output | None", hooks: Hooks, earlier: checkpoint.Header | None
     ) -> None:
         self._plan = plan
-        self._output = output
         self._hooks = hooks
         self._network = plan.context.network
         world = self._network.world
         self._watch_interrupts = any(world.allgather(hooks.watch_interrupts))
-        self._waited_before = world.waiter.seconds
-        self._earlier_timing = earlier.result.timing if earlier else {}
+        self._results = Results(plan, earlier.result.timing if earlier else {})
         # Merging a wide fit's columns is work that any solver of it would have to count.
         earlier_seconds = plan.wide.seconds if plan.wide else 0.0
         if earlier:
@@ -102,6 +88,7 @@ class Loop:
         if plan.context.supports is None:
             starts = np.array(starts, order="C")
         self._monitor = monitor_class(plan, start, lambda: self._schedule.seconds)
+        self._checkpoints = Checkpoints(plan, self._monitor, output)
         self._iteration = 0
 
         self._monitor.check_start(starts)
@@ -218,7 +205,7 @@ class Loop:
 
     def _keep_measurement(self, iteration: int, found: Measurement) -> None:
         if self._snapshots:
-            measured = Measured(found, self._fingerprint(found.mean))
+            measured = Measured(found, self._checkpoints.fingerprint(found.mean))
             self._snapshots.add_measurement(iteration, measured)
 
     def _warn_of_max_time(self, fault: str) -> None:
@@ -249,117 +236,24 @@ class Loop:
         self._hooks.watch(progress)
 
     def _result(self, ending: Assessment, seconds: float) -> Result:
-        plan = self._plan
-        network = self._network
-        ending = self._assessor.in_user_coordinates(self._assessor.in_whole_vectors(ending))
-        found = ending.measurement
-        x = plan.to_user(found.mean)
-        reason, diagnosis = diagnose(plan, ending.status, ending.finding, found, ending.scale)
-        if ending.status == Status.CONVERGED and diagnosis and network.world.rank == 0:
-            _log.warning("%s", diagnosis)
-        describe = plan.problem.describe
-        row = found.as_row(self._iteration, network.ledger.rounds, seconds)
-        return Result(
-            status=ending.status.value,
-            iterations=self._iteration,
-            objective=found.objective,
-            gradient_norm=found.gradient_norm,
-            consensus=found.consensus,
-            x=x,
-            bytes=found.bytes,
-            rounds=network.ledger.rounds,
-            monitor_bytes=self._monitor.sweeps.bytes,
-            seconds=seconds,
-            method=plan.choice.name,
-            agents=network.agents,
-            ranks=network.world.size,
-            dimension=len(x),
-            samples=plan.problem.samples,
-            history=as_columns([*self._assessor.rows, row]),
-            settings=plan.settings,
-            timing=self._timing(seconds),
-            model=describe(x) if describe else None,
-            reason=reason.value,
-            gap=ending.finding.gap,
-            diagnosis=diagnosis,
-            monitor_history=np.array([*self._assessor.monitor_bytes, self._monitor.sweeps.bytes]),
-        )
+        return self._results.at(ending, self._assessor, self._monitor.sweeps, seconds)
 
-    def _timing(self, seconds: float) -> dict[str, float]:
-        """Split `seconds` into computing, exchanging and waiting, as the mean over the ranks."""
-        world = self._network.world
-        talking = self._network.ledger.seconds + self._monitor.sweeps.ledger.seconds
-        waiting = min(talking, world.waiter.seconds - self._waited_before)
-        means = np.mean(world.allgather((talking - waiting, waiting)), axis=0).tolist()
-        timing = {
-            name: mean + self._earlier_timing.get(name, 0.0)
-            for name, mean in zip(("exchange", "waiting"), means, strict=True)
-        }
-        return {"compute": max(0.0, seconds - sum(timing.values())), **timing}
-
-    @cached_property
-    def _start_fingerprint(self) -> Floats:
-        return fingerprint(self._plan, self._monitor.start)
-
-    def _fingerprint(self, x: Floats) -> Floats:
-        at_x = fingerprint(self._plan, x)
-        return np.stack([self._start_fingerprint, at_x], axis=1)
-
-    def _arrays(self, fingerprints: Floats) -> _Arrays:
-        return _Arrays(
-            state=self._state,
-            edge_bytes=self._network.ledger.edge_bytes,
-            evaluations=self._plan.context.objectives.counts,
-            fingerprint=fingerprints,
-        )
-
-    def _save(self, result: Result, known: Floats | None = None) -> None:
-        """Write a checkpoint. Its fingerprint takes evaluations, unless it is `known`."""
-        if self._plan.request.output is None:
-            return
-        if known is None:
-            known = self._fingerprint(self._plan.from_user(result.x))
-        retry = {f"retry_{name}": value for name, value in asdict(self._assessor.retry).items()}
-        scale = self._assessor.scale.mapped(self._monitor.whole)
-        monitor = {"start": self._monitor.start, **asdict(scale), **retry}
-        coordinates = self._plan.coordinates
-        transform = stored_form(coordinates.columns) if coordinates else None
-        shared_x = None
-        if self._plan.context.supports is not None:
-            shared_x = coordinates.from_user(result.x) if coordinates else result.x
-        header = checkpoint.Header(result, monitor, transform, shared_x)
-        checkpoint.save(self._network, self._output, header, self._arrays(known))
-        self._schedule.saved()
+    def _save(self, result: Result, fingerprint: Floats | None = None) -> None:
+        if self._plan.request.output is not None:
+            self._checkpoints.save(result, self._snapshot(), fingerprint)
+            self._schedule.saved()
 
     def _restore(self, earlier: checkpoint.Header) -> None:
         """Go back to just before the checkpoint's own measurement, which is then repeated."""
         result = earlier.result
-        path = self._plan.request.output
-        assert path is not None
-        like = self._arrays(np.empty((len(self._network.owned), 2, 2)))
-        stored = checkpoint.restore(self._network.world, path, like)
-        monitor = earlier.monitor
-        retry = Retry()
-        # The schedule served the old tolerance, and a file of format 1 has none.
-        if "retry_gap" in monitor and result.settings["tol"] == self._plan.request.tol:
-            retry = Retry(*(monitor[f"retry_{name}"] for name in asdict(retry)))
-        rows = list(as_rows(result.history))[:-1]
+        snapshot = self._checkpoints.load(earlier, like=self._snapshot())
+        rows = list(as_rows(result.history))[: snapshot.rows]
         # Where a file has only the monitor's total, that bounds each of its rows.
         monitor_bytes = result.monitor_history.tolist() or [result.monitor_bytes] * len(rows)
         for row, sent in zip(rows, monitor_bytes, strict=False):
             self._assessor.record(row, sent)
         self._monitor.sweeps.ledger.on_tree = result.monitor_bytes
         self._network.ledger.on_tree = result.bytes
-        snapshot = Snapshot(
-            iteration=result.iterations,
-            state=stored.state,
-            edge_bytes=stored.edge_bytes,
-            evaluations=stored.evaluations,
-            rounds=result.rounds,
-            rows=len(self._assessor.rows),
-            scale=self._assessor.scale,
-            retry=retry,
-        )
         self._go_back(snapshot)
 
     def _snapshot(self) -> Snapshot:
