@@ -92,8 +92,8 @@ def _solve(
 ) -> tuple[int, str]:
     """Return the exit code, and the text for standard output. Collective."""
     from mpiopt.cli.report import ProgressLine, format_summary
+    from mpiopt.models.running import run_fit
     from mpiopt.options.requests import request_of
-    from mpiopt.solver.driver import run_request
     from mpiopt.solver.loop import Hooks
 
     values = job.values
@@ -135,7 +135,7 @@ def _solve(
     gc.enable()
     # Whatever a user's objective or method prints must not get into the summary.
     with diverted_output(), progress:
-        result = run_request(world, request, hooks)
+        result = run_fit(world, request, hooks)
     if plans and "data" in values and result.status in ("max_iter", "stalled"):
         _advise_on_threshold(world, plans[0], result)
 

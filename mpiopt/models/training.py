@@ -13,14 +13,15 @@ import logging
 import math
 import os
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.data import files, partition
 from mpiopt.data.counts import ColumnCounts, count_columns, unify_spellings
-from mpiopt.data.encoding import agree_encoding
+from mpiopt.data.encoding import Encoding, agree_encoding
 from mpiopt.data.levels import listed
 from mpiopt.data.limits import MAX_UNKNOWNS, MEMORY_HINT
 from mpiopt.data.options import ReadOptions, check_choice
@@ -55,7 +56,11 @@ _FARTHEST_CENTRE = 1e8
 
 @dataclass(frozen=True)
 class DataOptions(ReadOptions):
-    """The data and the model to fit. Each field is the command-line option of its name."""
+    """The data and the model to fit.
+
+    Each field is the command-line option of its name, except `cv`. That names the penalty, ``l1``
+    or ``l2``, which is left to cross-validation.
+    """
 
     data: "str | os.PathLike[str] | tuple[str, ...] | RowsInMemory"
     loss: str = "logistic"
@@ -67,6 +72,8 @@ class DataOptions(ReadOptions):
     weighting: str = "samples"
     seed: int = 0
     class_weight: str = "none"
+    cv: str = ""
+    folds: int | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,6 +87,12 @@ class DataOptions(ReadOptions):
                 raise InputError(f"{option} must be a finite number of at least 0, not {value}")
         if self.class_weight != "none" and loss not in CLASSIFIERS:
             raise InputError(f'`class_weight` needs `loss="logistic"` or softmax, not {loss}')
+        check_choice("`cv`", self.cv or None, ("l1", "l2"))
+        is_count = isinstance(self.folds, Integral) and int(self.folds) >= 2
+        if not (is_count or self.folds in (None, "sites")):
+            raise InputError(
+                f"`folds` must be a whole number of at least 2, or sites, not {self.folds!r}"
+            )
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -105,12 +118,27 @@ class DataOptions(ReadOptions):
             raise InputError(f"reading {self.name} {out_of_memory(error)}") from None
 
 
+class TrainingRows(NamedTuple):
+    """The `shards` of one rank's agents, not yet encoded, and what all ranks know of the whole."""
+
+    shards: list[Rows]
+    counts: ColumnCounts
+    schema: Schema
+    encoding: Encoding
+    classes: tuple[Any, ...]
+
+
 def data_problem(options: DataOptions, agents: int, owned: range, fold: Fold) -> Problem:
     """Read the rows of the `owned` agents, and make their objectives.
 
     Collective. The ranks meet only in `fold`, to merge the columns of the agents' files, the
     counts of their rows, and the moments of their features.
     """
+    return problem_of(read_rows(options, agents, owned, fold), options, agents, owned, fold)
+
+
+def read_rows(options: DataOptions, agents: int, owned: range, fold: Fold) -> TrainingRows:
+    """Read the rows of the `owned` agents, and agree on their classes and encoding. Collective."""
     loss, _ = find_loss(options.loss)
     classify = loss in CLASSIFIERS
     capacity = max_coefficients(len(owned), fold)
@@ -128,6 +156,19 @@ def data_problem(options: DataOptions, agents: int, owned: range, fold: Fold) ->
             _log.info("%s", line)
     outputs = len(classes) if loss == "softmax" else 1
     _check_size(options, encoding.features, outputs)
+    return TrainingRows(shards, counts, schema, encoding, classes)
+
+
+def problem_of(
+    data: TrainingRows, options: DataOptions, agents: int, owned: range, fold: Fold
+) -> Problem:
+    """Encode and scale the rows, and make the objectives of the `owned` agents. Collective.
+
+    It empties the shards of `data`, and overwrites their arrays.
+    """
+    loss, _ = find_loss(options.loss)
+    shards, counts, schema, encoding = data.shards, data.counts, data.schema, data.encoding
+    classes = data.classes
     summaries = [summarise(rows, encoding.base, encoding.width, counts.rows) for rows in shards]
     summary = fold(summaries, InputSummary.merge)
     for index, rows in enumerate(shards):

@@ -1,0 +1,15 @@
+"""A run as the front ends start it: one solve, or the many that cross-validation takes."""
+
+from mpiopt.network.transport.world import World
+from mpiopt.solver.driver import run_request
+from mpiopt.solver.loop import Hooks
+from mpiopt.solver.request import Request
+from mpiopt.solver.result import Result
+from mpiopt.solver.topology import Topology
+
+
+def run_fit(
+    world: World, request: Request, hooks: Hooks, topology: Topology | None = None
+) -> Result:
+    """Run `request`, on a session's `topology` or else on the graph that it names. Collective."""
+    return run_request(world, request, hooks, topology)
