@@ -74,6 +74,7 @@ class DataOptions(ReadOptions):
     class_weight: str = "none"
     cv: str = ""
     folds: int | str | None = None
+    errors: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,6 +83,7 @@ class DataOptions(ReadOptions):
         check_choice("`partition`", self.partition, partition.PARTITIONS)
         check_choice("`weighting`", self.weighting, ("samples", "agents"))
         check_choice("`class_weight`", self.class_weight, ("none", "balanced"))
+        check_choice("`errors`", self.errors, ("model", "robust", "site"))
         for option, value in ("`l2`", self.l2), ("`nonconvex`", self.nonconvex):
             if not 0 <= value < math.inf:
                 raise InputError(f"{option} must be a finite number of at least 0, not {value}")

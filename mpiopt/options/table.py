@@ -219,6 +219,7 @@ DATA_OPTIONS = (
     ),
     Option("sample_weight", "COLUMN", "the column or array of the rows' weights"),
     Option("class_weight", "HOW", "none (default), or balanced: equal class totals"),
+    Option("errors", "KIND", "a regression table with these standard errors: model, robust, site"),
     *FORMAT_OPTIONS,
 )
 

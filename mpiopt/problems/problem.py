@@ -36,6 +36,17 @@ def column_summaries(summarise: Callable[[S], T], agents: Sequence[S], width: in
     return list(summaries)
 
 
+class Inference(Protocol):
+    """Returns further entries of a `model`, given the x at which a run has ended. Collective.
+
+    The `status` and the `reason` are those of the run's result.
+    """
+
+    def __call__(
+        self, problem: "Problem", x: Floats, status: str, reason: str, fold: Fold, /
+    ) -> Mapping[str, Any]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """One rank's part of F = (1/N) Σ_i f_i + r, and what all ranks know of the whole.
@@ -59,6 +70,8 @@ class Problem:
         The term r, which all agents know, or None if F has none.
     is_convex, has_minimiser
         True where that is certain. It saves the stop test some work.
+    infer
+        Adds a regression table to what `describe` gives, if one was asked for.
     """
 
     data_terms: Sequence[Any]
@@ -69,6 +82,7 @@ class Problem:
     penalty: "SmoothPenalty | None" = None
     is_convex: bool = False
     has_minimiser: bool = False
+    infer: Inference | None = None
 
     @property
     def is_ridge_fit(self) -> bool:

@@ -2,17 +2,22 @@
 
 import logging
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from mpiopt.arrays import Floats
 from mpiopt.solver.assessment import Assessment, Assessor
 from mpiopt.solver.diagnosis import diagnose
 from mpiopt.solver.history import as_columns
 from mpiopt.solver.plan import Plan
-from mpiopt.solver.result import Result, Status
+from mpiopt.solver.result import Reason, Result, Status
 from mpiopt.solver.sweeps import Sweeps
 
 _log = logging.getLogger("mpiopt")
+
+# A run with one of these is to be resumed, and its checkpoint cannot wait.
+_UNFINISHED = (Status.RUNNING, Status.INTERRUPTED, Status.MAX_TIME)
 
 
 class Results:
@@ -34,7 +39,6 @@ class Results:
         reason, diagnosis = diagnose(plan, ending.status, ending.finding, found, ending.scale)
         if ending.status == Status.CONVERGED and diagnosis and network.world.rank == 0:
             _log.warning("%s", diagnosis)
-        describe = plan.problem.describe
         row = found.as_row(ending.iteration, network.ledger.rounds, seconds)
         return Result(
             status=ending.status.value,
@@ -55,12 +59,23 @@ class Results:
             history=as_columns([*assessor.rows, row]),
             settings=plan.settings,
             timing=self._timing(sweeps, seconds),
-            model=describe(x) if describe else None,
+            model=self._model(x, ending.status, reason),
             reason=reason.value,
             gap=ending.finding.gap,
             diagnosis=diagnosis,
             monitor_history=np.array([*assessor.monitor_bytes, sweeps.bytes]),
         )
+
+    def _model(self, x: Floats, status: Status, reason: Reason) -> Mapping[str, Any] | None:
+        """Describe a linear model, with its regression table once the run has ended."""
+        problem = self._plan.problem
+        if problem.describe is None:
+            return None
+        model = problem.describe(x)
+        if problem.infer is None or status in _UNFINISHED:
+            return model
+        fold = self._network.world.fold
+        return {**model, **problem.infer(problem, x, status.value, reason.value, fold)}
 
     def _timing(self, sweeps: Sweeps, seconds: float) -> dict[str, float]:
         """Split `seconds` into computing, exchanging and waiting, as the mean over the ranks."""
