@@ -177,7 +177,7 @@ def positions(values: Any, known: tuple[Any, ...]) -> Any:
 
 
 def _usable(rows: Rows, missing: str) -> Rows:
-    """Leave out the rows without a label or a weight, and under ``drop`` all with a gap."""
+    """Leave out the rows without a label, weight or offset, and under ``drop`` all with a gap."""
     if missing == "refuse":
         return rows  # The reader has refused any gap.
     unusable = rows.unlabelled()
@@ -234,6 +234,8 @@ def _digest(rows: Rows) -> bytes:
             digest.update("\0".join(texts).encode())
         else:
             digest.update(np.ascontiguousarray(part).ravel().data)
+    if rows.offsets is not None:
+        digest.update(np.ascontiguousarray(rows.offsets).data)
     return digest.digest()
 
 

@@ -28,6 +28,8 @@ class ReadOptions:
     ignore: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     sample_weight: str | None = None
+    offset: str | None = None
+    site: str | None = None
     missing: str = "refuse"
     format: str | None = None
     encoding: str | None = None

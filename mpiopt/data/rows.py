@@ -28,32 +28,47 @@ class Rows:
         Numbers or texts, (n,). Zeros where the file has no labels.
     weights
         Shape (n,).
+    offsets
+        What is added to each row's margin, (n,), or None if the schema names no offset.
+    sites
+        The name of each row's site, (n,), or None if the schema names no site column. They serve
+        to deal the rows out, and a `RowBuffer` does not keep them.
     """
 
     numbers: Matrix
     texts: Texts
     labels: NDArray[Any]
     weights: Floats
+    offsets: Floats | None = None
+    sites: Texts | None = None
 
     @classmethod
-    def of(cls, numbers: Matrix, labels: NDArray[Any], weights: Floats | None = None) -> Self:
+    def of(
+        cls,
+        numbers: Matrix,
+        labels: NDArray[Any],
+        weights: Floats | None = None,
+        offsets: Floats | None = None,
+        sites: Texts | None = None,
+    ) -> Self:
         """Return rows without text features. The default weight is 1."""
         if weights is None:
             weights = np.ones(len(labels))
-        return cls(numbers, np.empty((len(labels), 0), object), labels, weights)
+        return cls(numbers, np.empty((len(labels), 0), object), labels, weights, offsets, sites)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __getitem__(self, chosen: Ints) -> Self:
-        return type(self)(
-            self.numbers[chosen], self.texts[chosen], self.labels[chosen], self.weights[chosen]
-        )
+        parts = self.numbers, self.texts, self.labels, self.weights, self.offsets, self.sites
+        taken: list[Any] = [None if part is None else part[chosen] for part in parts]
+        return type(self)(*taken)
 
     def unlabelled(self) -> Bools:
-        """Return which rows lack their label or their weight, in shape (n,)."""
+        """Return which rows lack their label, their weight or their offset, in shape (n,)."""
         no_label = self.labels == "" if self.labels.dtype == object else np.isnan(self.labels)
-        return no_label | np.isnan(self.weights)
+        lacking = no_label | np.isnan(self.weights)
+        return lacking if self.offsets is None else lacking | ~np.isfinite(self.offsets)
 
     def incomplete(self) -> Bools:
         """Return which rows lack a feature, in shape (n,)."""
@@ -80,6 +95,7 @@ class RowBuffer:
         self._lengths = bytearray(np.int64(0).tobytes())
         # The texts, labels and weights of each piece.
         self._others: list[tuple[Texts, NDArray[Any], Floats]] = []
+        self._offsets: list[Floats] = []
         self._width = 0
         self._is_sparse = False
 
@@ -99,6 +115,8 @@ class RowBuffer:
         else:
             self._values += np.ravel(matrix).data
         self._others.append((rows.texts, rows.labels, rows.weights))
+        if rows.offsets is not None:
+            self._offsets.append(rows.offsets)
 
     def rows(self) -> Rows:
         """Return all rows, of which there must be some. The buffer cannot grow after this."""
@@ -110,7 +128,8 @@ class RowBuffer:
             numbers = compact(values, columns, starts, self._width)
         else:
             numbers = values.reshape(len(labels), self._width)
-        return Rows(numbers, texts, labels, weights)
+        offsets = np.concatenate(self._offsets) if self._offsets else None
+        return Rows(numbers, texts, labels, weights, offsets)
 
 
 @dataclass(frozen=True, eq=False)

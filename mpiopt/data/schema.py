@@ -1,5 +1,6 @@
 """The roles that all agents give to the columns."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,14 @@ MISSING_HINT = 'pass `missing="drop"` or `missing="mean"`'
 _LABEL = re.compile(r"y|labels?|target|class|outcome|response", re.IGNORECASE)
 
 
+def offset_fault(value: float) -> str:
+    """Say what is wrong with an offset that is NaN or infinite."""
+    what = "is missing" if math.isnan(value) else f"is {value}"
+    if value < 0:
+        what += ", as the log of a zero exposure is"
+    return f'the offset {what}; pass `missing="drop"` to leave out such rows'
+
+
 @dataclass(frozen=True)
 class Schema:
     """The roles of the columns.
@@ -24,11 +33,11 @@ class Schema:
     features
         A table's feature columns, in the order of x. Other formats deliver all of theirs.
     text
-        The feature and label columns that hold text.
+        The feature and label columns that hold text. A site column is always read as text.
     literal
         The text columns that the option `categorical` names. In them only an empty cell is
         missing, and a word such as NA is a category.
-    label, weight
+    label, weight, offset, site
         Their columns or arrays, if any. An empty name is the format's usual label.
     decimal
         The decimal mark for a table that does not prove its own.
@@ -46,6 +55,8 @@ class Schema:
     weight: str | None = None
     decimal: str | None = None
     label_may_lack: bool = False
+    offset: str | None = None
+    site: str | None = None
 
     @property
     def numeric_features(self) -> list[str]:
@@ -67,6 +78,7 @@ def agree_schema(sample: ColumnSample, options: ReadOptions) -> Schema:
     unusable: dict[str, object] = {"`categorical`": options.categorical}
     if sample.format == "libsvm":
         unusable |= {"`label`": options.label, "`sample_weight`": options.sample_weight}
+        unusable |= {"`offset`": options.offset, "`site`": options.site}
     for option, value in unusable.items():
         if value:
             raise InputError(
@@ -80,6 +92,8 @@ def agree_schema(sample: ColumnSample, options: ReadOptions) -> Schema:
         text=frozenset([""] if sample.is_text("") else []),
         label=options.label or "",
         weight=options.sample_weight,
+        offset=options.offset or None,
+        site=options.site or None,
     )
 
 
@@ -90,12 +104,15 @@ def _table_schema(sample: ColumnSample, options: ReadOptions) -> Schema:
     def names_of(wanted: Sequence[str], option: str) -> list[str]:
         return [columns[index] for index in find_columns(wanted, columns, option)]
 
+    def name_of(wanted: str | None, option: str) -> str | None:
+        return find_column(wanted, columns, option) if wanted else None
+
     chosen = names_of(options.features, "`features`")
     ignored = names_of(options.ignore, "`ignore`")
     categorical = names_of(options.categorical, "`categorical`")
-    weight = None
-    if options.sample_weight:
-        weight = find_column(options.sample_weight, columns, "`sample_weight`")
+    weight = name_of(options.sample_weight, "`sample_weight`")
+    offset = name_of(options.offset, "`offset`")
+    site = name_of(options.site, "`site`")
     if options.label:
         label = find_column(options.label, columns, "`label`")
     else:
@@ -104,19 +121,29 @@ def _table_schema(sample: ColumnSample, options: ReadOptions) -> Schema:
         "`features`": chosen,
         "`ignore`": ignored,
         "`sample_weight`": [weight],
+        "`offset`": [offset],
+        "`site`": [site],
     }
     for option, names in other_roles.items():
         if label in names:
             raise InputError(
                 f"{option} names the label column {label!r}; choose another with `label`"
             )
+    for option, name in ("`offset`", offset), ("`site`", site):
+        if name in chosen:
+            raise InputError(
+                f"{option} and `features` both name column {name!r}; to use it in both ways, give "
+                "the file a copy of it"
+            )
+    if site and site in (weight, offset):
+        raise InputError(f"`site` names column {site!r}, which holds the weights or the offsets")
 
     from mpiopt.data.non_features import reason_to_leave_out
 
     candidates = chosen or [
         name for name in columns if name in categorical or not reason_to_leave_out(name, sample)
     ]
-    left_out = {label, weight, *ignored}
+    left_out = {label, weight, offset, site, *ignored}
     features = tuple(name for name in candidates if name not in left_out)
     categorical += [name for name in features if cells.key(name) in sample.categories]
     text = {name for name in (*features, label) if sample.is_text(name) or name in categorical}
@@ -134,6 +161,8 @@ def _table_schema(sample: ColumnSample, options: ReadOptions) -> Schema:
         label=label,
         weight=weight,
         decimal=decimal,
+        offset=offset,
+        site=site,
     )
 
 
@@ -188,7 +217,7 @@ def column_warnings(sample: ColumnSample, schema: Schema, options: ReadOptions) 
         return warnings
     ignored = find_columns(options.ignore, sample.columns, "`ignore`")
     # The readers have their own note on a first column without a name.
-    settled = {ROW_INDEX, schema.label, schema.weight, *schema.text}
+    settled = {ROW_INDEX, schema.label, schema.weight, schema.offset, schema.site, *schema.text}
     settled.update(sample.columns[index] for index in ignored)
     features = set(schema.features)
     for name in sample.columns:

@@ -20,8 +20,8 @@ class LinearModel:
     """What the agents agreed on. With a solution x it makes predictions.
 
     A row that is read as `schema` says, encoded and scaled, is a vector a of features. Its margins
-    are η = B a + b, with one entry for each output. The vector x holds B row by row, and then b
-    if there is an intercept.
+    are η = B a + b, with one entry for each output, plus the row's offset if the schema names one.
+    The vector x holds B row by row, and then b if there is an intercept.
 
     Attributes
     ----------
@@ -66,7 +66,11 @@ class LinearModel:
         matrix, shift = self.scaling.apply(self.encoding.encode(rows))
         if shift is not None:
             intercepts = intercepts - coefficients @ shift
-        return matrix @ coefficients.T + intercepts
+        margins = matrix @ coefficients.T + intercepts
+        if self.schema.offset:
+            assert rows.offsets is not None
+            margins += rows.offsets[:, None]
+        return margins
 
     @np.errstate(all="ignore")
     def describe(self, x: Floats) -> dict[str, Any]:
@@ -108,6 +112,8 @@ class LinearModel:
             "input_means": encoding.means,
             "input_order": encoding.order,
             "input_weight": schema.weight if schema.format == "table" else None,
+            "input_offset": schema.offset,
+            "input_site": schema.site,
         }
         if self.summary is not None:
             entries |= self.summary.entries()
@@ -136,6 +142,8 @@ class LinearModel:
             literal=frozenset(texts("input_categorical")),
             label=stored.get("input_label", ""),
             weight=stored.get("input_weight"),
+            offset=stored.get("input_offset"),
+            site=stored.get("input_site"),
         )
         # The levels of all text columns are stored in one list.
         all_levels = iter(texts("input_levels"))

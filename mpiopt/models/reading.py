@@ -161,7 +161,8 @@ class _DataSet(NamedTuple):
             return partition.shuffled(agents, self.options.seed)
         # The first pass needs no feature.
         batches = chain.from_iterable(
-            file.source.batches(replace(file.schema, features=(), weight=None)) for file in profiled
+            file.source.batches(replace(file.schema, features=(), weight=None, offset=None))
+            for file in profiled
         )
         if self.options.partition == "contiguous":
             return partition.contiguous(sum(batch.count for batch in batches), agents)

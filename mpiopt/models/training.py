@@ -89,6 +89,8 @@ class DataOptions(ReadOptions):
                 raise InputError(f"{option} must be a finite number of at least 0, not {value}")
         if self.class_weight != "none" and loss not in CLASSIFIERS:
             raise InputError(f'`class_weight` needs `loss="logistic"` or softmax, not {loss}')
+        if self.offset and loss == "softmax":
+            raise InputError('`offset` needs one margin a row, and `loss="softmax"` has several')
         check_choice("`cv`", self.cv or None, ("l1", "l2"))
         is_count = isinstance(self.folds, Integral) and int(self.folds) >= 2
         if not (is_count or self.folds in (None, "sites")):
@@ -174,7 +176,7 @@ def problem_of(
     summaries = [summarise(rows, encoding.base, encoding.width, counts.rows) for rows in shards]
     summary = fold(summaries, InputSummary.merge)
     for index, rows in enumerate(shards):
-        shards[index] = Rows.of(encoding.encode(rows), rows.labels, rows.weights)
+        shards[index] = Rows.of(encoding.encode(rows), rows.labels, rows.weights, rows.offsets)
     scaling = _agree_scaling(options.scale, [rows.numbers for rows in shards], fold)
     # A penalty keeps a coefficient too small for the digits that centring loses to matter.
     if scaling.centre is not None and options.l2 == 0:
@@ -323,9 +325,9 @@ def _data_term(
     if model.loss == "softmax":
         return SoftmaxTerm(design, targets, weights, model.outputs, model.encoding.features)
     if model.loss == "huber":
-        return HuberTerm(design, targets, weights, huber_delta(options.loss))
+        return HuberTerm(design, targets, weights, huber_delta(options.loss), rows.offsets)
     _, loss = find_loss(options.loss)
-    return LinearTerm(design, targets, weights, loss)
+    return LinearTerm(design, targets, weights, loss, rows.offsets)
 
 
 def _identity(options: DataOptions, counts: ColumnCounts, model: LinearModel) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from mpiopt.data import cells
 from mpiopt.data.limits import MAX_UNKNOWNS, MEMORY_HINT
 from mpiopt.data.options import ReadOptions
 from mpiopt.data.readers.archives import arrays_of, read
-from mpiopt.data.rows import Batch, Matrix, Rows, compact, row_of
+from mpiopt.data.rows import Batch, Matrix, Rows, Texts, compact, row_of
 from mpiopt.data.sample import ColumnSample
-from mpiopt.data.schema import MISSING_HINT, Schema
+from mpiopt.data.schema import MISSING_HINT, Schema, offset_fault
 from mpiopt.errors import InputError, unknown_name
 
 _MATRIX_NAMES = ("x", "features", "a", "data", "arr_0")
@@ -44,11 +44,15 @@ class ArrayFile:
         """Go through the file once."""
         order = self._column_order(schema)
         with arrays_of(self.path) as arrays:
-            labels = weights = None
+            labels = weights = offsets = sites = None
             if schema.label is not None:
                 labels = self._vector(arrays, schema.label, "`label`")
             if schema.weight is not None:
                 weights = self._vector(arrays, schema.weight, "`sample_weight`")
+            if schema.offset is not None:
+                offsets = self._vector(arrays, schema.offset, "`offset`")
+            if schema.site is not None:
+                sites = self._vector(arrays, schema.site, "`site`")
             start = 0
             for matrix in self._matrices(arrays):
                 stop = start + matrix.shape[0]
@@ -56,6 +60,8 @@ class ArrayFile:
                     matrix if order is None else matrix[:, order],
                     np.zeros(stop - start) if labels is None else self._labels(labels, start, stop),
                     None if weights is None else self._floats(weights, start, stop).ravel(),
+                    None if offsets is None else self._floats(offsets, start, stop).ravel(),
+                    None if sites is None else as_sites(read(self.path, sites, start, stop)),
                 )
                 yield checked_batch(self.path, self.options, rows, start, schema.label_may_lack)
                 start = stop
@@ -201,6 +207,14 @@ def as_labels(what: str, values: NDArray[Any]) -> NDArray[Any]:
     return as_doubles(what, values).ravel()
 
 
+def as_sites(values: NDArray[Any]) -> Texts:
+    """Return the name of each row's site, from numbers or texts. A missing one is empty."""
+    if values.dtype.kind not in "biuf":
+        return np.array(_texts(values), object)
+    distinct, codes = np.unique(values.ravel(), return_inverse=True)
+    return np.array(_texts(distinct.astype(object)), object)[codes]
+
+
 def _checked(
     path: str, refuse_missing: bool, label_may_lack: bool, rows: Rows, start: int, chosen: Ints
 ) -> Rows:
@@ -222,6 +236,13 @@ def _checked(
         raise fault("label", row, rows.labels[row])
     for row in np.flatnonzero(_unusable(rows.weights, refuse_missing) | (rows.weights < 0))[:1]:
         raise fault("weight", row, rows.weights[row])
+    if rows.offsets is not None and refuse_missing:
+        for row in np.flatnonzero(~np.isfinite(rows.offsets))[:1]:
+            reason = offset_fault(rows.offsets[row])
+            raise InputError(f"{path}, row {start + chosen[row]}: {reason}")
+    if rows.sites is not None:
+        for row in np.flatnonzero(_unusable(rows.sites, refuse_missing))[:1]:
+            raise fault("site", row, "")
     return rows
 
 

@@ -136,9 +136,10 @@ def assemble(buffer: RowBuffer, schema: Schema) -> Rows:
     """One agent's rows from their buffer, of which there may be none."""
     if buffer:
         return buffer.rows()
+    offsets = np.empty(0) if schema.offset else None
     if schema.format != "table":
-        return Rows.of(
-            compact(np.empty(0), np.empty(0), np.zeros(1), len(schema.columns)), np.empty(0)
-        )
+        numbers = compact(np.empty(0), np.empty(0), np.zeros(1), len(schema.columns))
+        return Rows.of(numbers, np.empty(0), offsets=offsets)
     numbers = np.empty((0, len(schema.numeric_features)))
-    return Rows(numbers, np.empty((0, len(schema.text_features)), object), np.empty(0), np.empty(0))
+    texts = np.empty((0, len(schema.text_features)), object)
+    return Rows(numbers, texts, np.empty(0), np.empty(0), offsets)

@@ -70,6 +70,8 @@ class _PartitionedFile:
             features=tuple(name for name in schema.features if name not in added),
             label=None if schema.label in added else schema.label,
             weight=None if schema.weight in added else schema.weight,
+            offset=None if schema.offset in added else schema.offset,
+            site=None if schema.site in added else schema.site,
         )
         for batch in self._source.batches(inner):
             yield batch.changed(partial(self._with_columns, schema))
@@ -82,6 +84,10 @@ class _PartitionedFile:
             rows = replace(rows, labels=self._column(schema.label, schema, len(rows)))
         if schema.weight in self._values:
             rows = replace(rows, weights=self._column(schema.weight, schema, len(rows)))
+        if schema.offset in self._values:
+            rows = replace(rows, offsets=self._column(schema.offset, schema, len(rows)))
+        if schema.site in self._values:
+            rows = replace(rows, sites=self._column(schema.site, schema, len(rows)))
         return rows
 
     def _inserted(self, matrix: NDArray[Any], names: list[str], schema: Schema) -> NDArray[Any]:
@@ -97,7 +103,7 @@ class _PartitionedFile:
         where = f"{self.sample.path}, the folder of column {name!r}"
         if not text and self._options.missing == "refuse":
             raise InputError(f"{where}: the value is missing; {MISSING_HINT}")
-        if name in schema.text:
+        if name in schema.text or name == schema.site:
             return np.full(count, text, object)
         value = cells.number(text, "point")
         if value is None or (text and not math.isfinite(value)):

@@ -32,7 +32,7 @@ class TermBlock:
 
     def at(self, points: Sequence[Floats]) -> RowLosses:
         """Return the losses where each agent is at its own entry of `points`."""
-        margins = [term.margins(x) for term, x in zip(self._terms, points, strict=True)]
+        margins = [term.offset_margins(x) for term, x in zip(self._terms, points, strict=True)]
         loss = self._terms[0].loss
         values, slopes, curvatures = loss(np.concatenate(margins, axis=-1), self._targets)
         sums = [values[rows] @ term.weights for term, rows in self._terms_and_rows()]

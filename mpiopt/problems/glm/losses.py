@@ -13,8 +13,10 @@ import numpy as np
 from mpiopt.arrays import Floats
 from mpiopt.errors import InputError, unknown_name
 
-LOSSES = ("logistic", "squares", "huber", "poisson", "softmax")
+LOSSES = ("logistic", "squares", "huber", "poisson", "gamma", "tweedie", "softmax")
 CLASSIFIERS = ("logistic", "softmax")
+# These losses model the logarithm of the target's mean.
+LOG_LINKED = ("poisson", "gamma", "tweedie")
 
 Loss = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
 
@@ -50,6 +52,36 @@ def poisson(margins: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
     """exp(η) − yη, the negative log-likelihood of a count y, up to a constant."""
     rates = np.exp(margins)
     return rates - counts * margins, rates - counts, rates
+
+
+def gamma(margins: Floats, targets: Floats) -> tuple[Floats, Floats, Floats]:
+    """log(μ/y) + y/μ − 1 for μ = exp(η) and y > 0, which is half the unit Gamma deviance."""
+    log_ratios = np.log(targets) - margins
+    excess = np.expm1(log_ratios)
+    return excess - log_ratios, -excess, np.exp(log_ratios)
+
+
+def tweedie(margins: Floats, targets: Floats, power: float) -> tuple[Floats, Floats, Floats]:
+    """Half the unit deviance for the variance μᵖ, with μ = exp(η), y ≥ 0 and 1 ≤ p < 2.
+
+    That is y²⁻ᵖ/((1 − p)(2 − p)) − y μ¹⁻ᵖ/(1 − p) + μ²⁻ᵖ/(2 − p). Its three terms cancel as p nears
+    1 or 2, so it is computed as y²⁻ᵖ (B(2 − p) − B(1 − p)), where B(λ) = ((μ/y)^λ − 1)/λ.
+    """
+    is_positive = targets > 0
+    log_targets = np.log(np.where(is_positive, targets, 1.0))
+    log_ratios = np.where(is_positive, margins - log_targets, 0.0)
+    of_mean = np.exp((2 - power) * margins)
+    of_target = is_positive * np.exp(log_targets + (1 - power) * (log_targets + log_ratios))
+    difference = _box_cox(log_ratios, 2 - power) - _box_cox(log_ratios, 1 - power)
+    values = np.where(
+        is_positive, np.exp((2 - power) * log_targets) * difference, of_mean / (2 - power)
+    )
+    return values, of_mean - of_target, (2 - power) * of_mean + (power - 1) * of_target
+
+
+def _box_cox(logarithms: Floats, exponent: float) -> Floats:
+    """Return (t^λ − 1)/λ from log t, or its limit for λ = 0."""
+    return np.expm1(exponent * logarithms) / exponent if exponent else logarithms
 
 
 def linlog(margins: Floats, targets: Floats) -> tuple[Floats, Floats, Floats]:
@@ -92,10 +124,32 @@ def find_loss(text: str) -> tuple[str, Loss]:
         raise unknown_name("loss", name, LOSSES)
     if name == "huber":
         return name, partial(huber, delta=huber_delta(text))
+    if name == "tweedie":
+        power = variance_power(text)
+        return name, gamma if power == 2 else partial(tweedie, power=power)
     if colon:
         raise InputError(f'`loss="{name}"` takes no parameter')
-    plain = {"logistic": logistic, "squares": squares, "poisson": poisson, "softmax": softmax}
+    plain = {loss.__name__: loss for loss in (logistic, squares, poisson, gamma, softmax)}
     return name, plain[name]
+
+
+def variance_power(loss: str) -> float:
+    """Return the p for which a loss of `LOG_LINKED`, such as ``"tweedie:1.5"``, has variance μᵖ."""
+    name, _, text = loss.partition(":")
+    if name != "tweedie":
+        return {"poisson": 1.0, "gamma": 2.0}[name]
+    try:
+        power = float(text)
+    except ValueError:
+        raise InputError(
+            f'`loss="tweedie:P"` needs a power from 1 to 2, such as tweedie:1.5, not {loss!r}'
+        ) from None
+    if not 1 <= power <= 2:
+        raise InputError(
+            f'`loss="tweedie:P"` needs a power from 1 (Poisson) to 2 (Gamma), not {text}; with any '
+            "other, the loss is not convex under the log link"
+        )
+    return power
 
 
 def huber_delta(loss: str) -> float:

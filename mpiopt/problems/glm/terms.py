@@ -1,7 +1,8 @@
 """One agent's data term for a linear model: a weighted sum of its rows' losses.
 
 The agent has n rows a_j, which make up the design A, with targets y_j and weights w_j. A row's
-margin is η_j = a_jᵀx. The loss ℓ(η, y) has the slope ℓ′ and the curvature ℓ″ in η.
+margin is η_j = a_jᵀx, plus its offset o_j if it has one. The loss ℓ(η, y) has the slope ℓ′ and the
+curvature ℓ″ in η.
 """
 
 from copy import copy
@@ -31,19 +32,27 @@ class _Point:
 
 
 class LinearTerm:
-    """The `DataTerm` f(x) = Σ_j w_j ℓ(a_jᵀx, y_j), for a convex loss.
+    """The `DataTerm` f(x) = Σ_j w_j ℓ(η_j, y_j), for a convex loss.
 
-    As a finite sum, f is the mean of the n terms f_j = n w_j ℓ(a_jᵀx, y_j). The last point is
+    As a finite sum, f is the mean of the n terms f_j = n w_j ℓ(η_j, y_j). The last point is
     kept, so that the value and all derivatives at one x share one product A x.
     """
 
     classes = 1  # The number of margins a row.
 
-    def __init__(self, design: Design, targets: Floats, weights: Floats, loss: Loss) -> None:
+    def __init__(
+        self,
+        design: Design,
+        targets: Floats,
+        weights: Floats,
+        loss: Loss,
+        offsets: Floats | None = None,
+    ) -> None:
         self.design = design
         self.targets = targets
         self.weights = weights
         self.loss = loss
+        self.offsets = offsets
         self.samples = len(targets)
         self._last: _Point | None = None
 
@@ -95,8 +104,13 @@ class LinearTerm:
         return np.atleast_2d(self._shaped(np.arange(dimension, dtype=float))).astype(np.intp)
 
     def margins(self, x: Floats) -> Floats:
-        """Return η = A x."""
+        """Return A x, without the offsets."""
         return self.design.margins(self._shaped(x))
+
+    def offset_margins(self, x: Floats) -> Floats:
+        """Return η = A x + o, which the loss takes."""
+        margins = self.margins(x)
+        return margins if self.offsets is None else margins + self.offsets
 
     def gradient_from(self, slopes: Floats) -> Floats:
         """Return ∇f where the rows' losses have these `slopes`."""
@@ -125,7 +139,7 @@ class LinearTerm:
     def _at(self, x: Floats) -> _Point:
         if self._last is None or not np.array_equal(x, self._last.x):
             x = np.array(x, dtype=float)
-            values, slopes, curvatures = self.loss(self.margins(x), self.targets)
+            values, slopes, curvatures = self.loss(self.offset_margins(x), self.targets)
             value = nan_as_overflow(float(values @ self.weights), x)
             self._last = _Point(x, value, slopes, curvatures)
         return self._last
@@ -138,7 +152,10 @@ class LinearTerm:
     def _batch(self, x: Floats, rows: Ints) -> tuple[Design, Floats]:
         """Return the design of `rows`, and n w_j ℓ′_j for each of them."""
         design = self.design.take(rows)
-        _, slopes, _ = self.loss(design.margins(self._shaped(x)), self.targets[rows])
+        margins = design.margins(self._shaped(x))
+        if self.offsets is not None:
+            margins = margins + self.offsets[rows]
+        _, slopes, _ = self.loss(margins, self.targets[rows])
         return design, self.samples * self.weights[rows] * slopes
 
     # A loss of several margins a row replaces the methods below.
@@ -185,14 +202,21 @@ class IndefiniteTerm(LinearTerm):
 class HuberTerm(LinearTerm):
     """The data term of the pseudo-Huber loss with the threshold `delta`."""
 
-    def __init__(self, design: Design, targets: Floats, weights: Floats, delta: float) -> None:
-        super().__init__(design, targets, weights, partial(huber, delta=delta))
+    def __init__(
+        self,
+        design: Design,
+        targets: Floats,
+        weights: Floats,
+        delta: float,
+        offsets: Floats | None = None,
+    ) -> None:
+        super().__init__(design, targets, weights, partial(huber, delta=delta), offsets)
         self.delta = delta
 
     @quietly
     def residuals(self, x: Floats) -> Floats:
-        """Return r = A x − y, of shape (n,)."""
-        return self.design.margins(x) - self.targets
+        """Return r = η − y, of shape (n,)."""
+        return self.offset_margins(x) - self.targets
 
     @quietly
     def smoothed_hessian(self, x: Floats, step: Floats) -> Floats:

@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from mpiopt.arrays import Floats
+from mpiopt.arrays import Bools, Floats
 from mpiopt.data import cells
 from mpiopt.data.options import ReadOptions
 from mpiopt.data.readers.table import dialect
 from mpiopt.data.readers.table.notation import Notation
 from mpiopt.data.rows import Rows, Texts
 from mpiopt.data.sample import ColumnSample, table_sample
-from mpiopt.data.schema import MISSING_HINT, Schema
+from mpiopt.data.schema import MISSING_HINT, Schema, offset_fault
 from mpiopt.errors import InputError
 
 _DECIMAL_HINT = 'pass `decimal="point"` or `decimal="comma"`'
@@ -68,7 +68,7 @@ def as_matrix(table: Any) -> Floats:
 def named_in(options: ReadOptions) -> set[str]:
     """Return the `cells.key` of each column that an option names."""
     items = [*options.features, *options.ignore, *options.categorical]
-    items += filter(None, [options.label, options.sample_weight])
+    items += filter(None, [options.label, options.sample_weight, options.offset, options.site])
     return {cells.key(name) for item in items for name in (item, *item.split(","))}
 
 
@@ -164,15 +164,17 @@ class Converter:
         self._options = options
         positions = {cells.key(name): index for index, name in enumerate(excerpt.columns)}
         self.position: dict[str, int] = {}
-        for name in filter(None, (*schema.features, schema.label, schema.weight)):
+        roles = schema.label, schema.weight, schema.offset, schema.site
+        for name in filter(None, (*schema.features, *roles)):
             if cells.key(name) not in positions:
                 raise InputError(
                     f"{excerpt.path} has no column {name!r}, which another file has; add it, or "
                     "leave it out with `ignore`"
                 )
             self.position[name] = positions[cells.key(name)]
-        self.numeric = [name for name in self.position if name not in schema.text]
-        self.text = [name for name in self.position if name in schema.text]
+        text = schema.text | {schema.site}
+        self.numeric = [name for name in self.position if name not in text]
+        self.text = [name for name in self.position if name in text]
         self._feature_count = len(schema.numeric_features)
         self._needed = np.array([self._is_needed(name) for name in self.numeric], bool)
         self.allows_gaps = not self._needed.all()
@@ -189,7 +191,7 @@ class Converter:
         numbers = self._all_numbers(numbers, columns)
         self._check(numbers, columns, locate)
         count = len(numbers)
-        text_features = [name for name in self.text if name != schema.label]
+        text_features = [name for name in self.text if name not in (schema.label, schema.site)]
         texts = np.empty((count, len(text_features)), object)
         for index, name in enumerate(text_features):
             texts[:, index] = self._texts(name, columns[name], locate)
@@ -200,11 +202,13 @@ class Converter:
             labels = numbers[:, self._feature_count].copy()
         weights = np.ones(count)
         if schema.weight:
-            weights = numbers[:, -1].copy()
+            weights = numbers[:, self.numeric.index(schema.weight)].copy()
             if (weights < 0).any():
                 where = self._where(locate(int(np.argmax(weights < 0))), schema.weight)
                 raise InputError(f"{where}: a weight cannot be negative")
-        return Rows(numbers[:, : self._feature_count], texts, labels, weights)
+        offsets = numbers[:, self.numeric.index(schema.offset)].copy() if schema.offset else None
+        sites = self._texts(schema.site, columns[schema.site], locate) if schema.site else None
+        return Rows(numbers[:, : self._feature_count], texts, labels, weights, offsets, sites)
 
     def _all_numbers(self, numbers: Floats, columns: dict[str, TextColumn]) -> Floats:
         """Return all numeric columns, with NaN for a missing value and infinity for a fault."""
@@ -235,6 +239,9 @@ class Converter:
         faults = np.isinf(numbers)
         if self._needed.any():
             faults |= np.isnan(numbers) & self._needed
+        offset = self._schema.offset
+        if offset and self._options.missing != "refuse":
+            faults[:, self.numeric.index(offset)] &= self._is_no_number(offset, columns)
         if not faults.any():
             return
         row = int(np.argmax(faults.any(axis=1)))
@@ -244,7 +251,19 @@ class Converter:
         text = str(numbers[row, index])
         if name in columns:
             text = columns[name].texts[columns[name].codes[row]]
-        raise InputError(f"{self._where(locate(row), name)}: {self._fault(text)}")
+        where = self._where(locate(row), name)
+        value = cells.number(text, self.decimal)
+        if name == offset and value is not None and not math.isfinite(value):
+            raise InputError(f"{where}: {offset_fault(value)}")
+        raise InputError(f"{where}: {self._fault(text)}")
+
+    def _is_no_number(self, name: str, columns: dict[str, TextColumn]) -> Bools | bool:
+        """Tell a column's faulty cells from those that spell an infinity, which look alike."""
+        if name not in columns:
+            return False
+        values = [cells.number(text, self.decimal) for text in columns[name].texts]
+        is_infinite = np.array([value is not None and math.isinf(value) for value in values], bool)
+        return ~is_infinite[columns[name].codes]
 
     def _fault(self, text: str) -> str:
         value = cells.number(text, self.decimal)
