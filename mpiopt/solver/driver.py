@@ -1,12 +1,15 @@
 """A whole run, from a request to its result."""
 
 import logging
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mpiopt.network.transport.world import World
+from mpiopt.solver.costs import Costs
 from mpiopt.solver.loop import Hooks, Loop
 from mpiopt.solver.plan import Plan, make_plan, require_same_request
 from mpiopt.solver.request import Request
@@ -16,6 +19,9 @@ from mpiopt.solver.storage.checkpoint import Header, read_header
 from mpiopt.solver.topology import Topology
 from mpiopt.system.threads import limited_threads
 
+if TYPE_CHECKING:
+    from mpiopt.solver.storage.output import Output
+
 _log = logging.getLogger("mpiopt")
 
 # Freeing a block of this size teaches glibc to keep freed memory. It would otherwise return each
@@ -23,10 +29,25 @@ _log = logging.getLogger("mpiopt")
 _KEPT_BYTES = 30 << 20
 
 
+class Launch(NamedTuple):
+    """A job's graph, its `output` on rank 0, and the header of any `earlier` run to resume."""
+
+    topology: Topology
+    output: "Output | None"
+    earlier: Header | None
+
+
 def run_request(
     world: World, request: Request, hooks: Hooks, topology: Topology | None = None
 ) -> Result:
     """Run `request`, on a session's `topology` or else on the graph that it names. Collective."""
+    with launched(world, request, topology) as launch:
+        return run_launched(launch, request, hooks)
+
+
+@contextmanager
+def launched(world: World, request: Request, topology: Topology | None) -> Iterator[Launch]:
+    """Check the request and its output, and hold what its solves need. Collective."""
     if topology is None:
         topology = Topology(world, request.agents, request.graph, request.weights, request.seed)
     require_same_request(world, request)
@@ -50,10 +71,18 @@ def run_request(
         # A run that is resumed may have nothing left to write.
         if output and not earlier:
             output.require_replaceable()
+        yield Launch(topology, output, earlier)
 
-        plan = make_plan(topology, request, earlier)
-        # Setting up may have loaded another BLAS, such as SciPy's.
-        stack.enter_context(limited_threads(world.cores))
+
+def run_launched(
+    launch: Launch, request: Request, hooks: Hooks, spent: Costs | None = None
+) -> Result:
+    """Run `request` as the last solve of a `launch`, after any that have `spent`. Collective."""
+    topology, output, earlier = launch
+    world = topology.world
+    plan = make_plan(topology, request, earlier)
+    # Setting up may have loaded another BLAS, such as SciPy's.
+    with limited_threads(world.cores):
         if earlier:
             check_same_run(plan, earlier)
             is_over = _is_over(plan, earlier)
@@ -64,7 +93,7 @@ def run_request(
                 return earlier.result
 
         hooks.announce(plan)
-        loop = Loop(plan, output, hooks, earlier)
+        loop = Loop(plan, output, hooks, earlier, spent)
         # The file is claimed last, so that a run that is refused disturbs no other.
         world.on_root(output.take if output else lambda: None)
         return loop.run()

@@ -14,6 +14,7 @@ from mpiopt.methods.state import named_arrays
 from mpiopt.methods.tracked.trust_region import TrackedMethod
 from mpiopt.solver.assessment import Assessment, Assessor
 from mpiopt.solver.checkpoints import Checkpoints
+from mpiopt.solver.costs import Costs
 from mpiopt.solver.history import as_rows
 from mpiopt.solver.monitor import Measurement, Monitor
 from mpiopt.solver.outcome import Results
@@ -62,22 +63,32 @@ class Hooks:
 
 
 class Loop:
-    """Runs a plan from its start, or from the checkpoint with the header `earlier`. Collective."""
+    """Runs a plan from its start, or from the checkpoint with the header `earlier`. Collective.
+
+    A run from the start counts on from what its job has `spent` before it.
+    """
 
     def __init__(
-        self, plan: Plan, output: "Output | None", hooks: Hooks, earlier: checkpoint.Header | None
+        self,
+        plan: Plan,
+        output: "Output | None",
+        hooks: Hooks,
+        earlier: checkpoint.Header | None,
+        spent: Costs | None = None,
     ) -> None:
         self._plan = plan
         self._hooks = hooks
         self._network = plan.context.network
         world = self._network.world
         self._watch_interrupts = any(world.allgather(hooks.watch_interrupts))
-        self._results = Results(plan, earlier.result.timing if earlier else {})
+        before = earlier.result if earlier else spent
+        self._results = Results(plan, before.timing if before else {})
         # Merging a wide fit's columns is work that any solver of it would have to count.
         earlier_seconds = plan.wide.seconds if plan.wide else 0.0
         if earlier:
             earlier_seconds = earlier.result.seconds
-        monitor_class = _monitor_class(plan)
+        elif spent:
+            earlier_seconds += spent.seconds
         self._schedule = Schedule(plan.request, plan.monitor_every, hooks.launched, earlier_seconds)
 
         start = plan.start
@@ -87,7 +98,9 @@ class Loop:
             starts = np.broadcast_to(start, starts.shape)
         if plan.context.supports is None:
             starts = np.array(starts, order="C")
-        self._monitor = monitor_class(plan, start, lambda: self._schedule.seconds)
+        self._monitor = monitor_class(plan)(plan, start, lambda: self._schedule.seconds)
+        if spent:
+            spent.enter(self._network.ledger, self._monitor.sweeps.ledger)
         self._checkpoints = Checkpoints(plan, self._monitor, output)
         self._iteration = 0
 
@@ -305,7 +318,8 @@ class Loop:
         return result
 
 
-def _monitor_class(plan: Plan) -> type[Monitor]:
+def monitor_class(plan: Plan) -> type[Monitor]:
+    """Return the cheapest kind of monitor that can read the state of the plan's method."""
     if plan.context.supports is not None:
         from mpiopt.solver.support_monitor import SupportMonitor
 

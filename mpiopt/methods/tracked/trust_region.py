@@ -143,22 +143,35 @@ class TrackedMethod(Method[TrackedState[M]]):
         """Return the state from which the method starts, or starts afresh, at x. Collective."""
         return self.start_with(context, x, self.first_model)
 
+    def continued(self, context: Context, state: TrackedState[M]) -> TrackedState[M]:
+        """Start from the x and the model of `state`, under the context's penalty. Collective."""
+        model = state.regions.rows.model
+        plan = RoundPlan.first(refresh=False, bits=state.plan.precision)
+        started = self.start_with(context, state.x, lambda context, start: model, plan)
+        return replace(state, **vars(started))
+
     def start_with(
-        self, context: Context, x: Floats, first_model: Callable[[Context, Trial], M]
+        self,
+        context: Context,
+        x: Floats,
+        first_model: Callable[[Context, Trial], M],
+        warm_plan: RoundPlan | None = None,
     ) -> TrackedState[M]:
         """Make the `first_model` at x, and agree on the first trial. Collective.
 
         A convex fit goes on from zero if F is lower there. Far from its minimiser, its losses are
         straight lines with kinks, or exponentials, and a quadratic model says little of either.
+        A start with a `warm_plan` is near the minimiser, and is spared that comparison.
         """
         mixer = context.mixer
-        plan = self.first_plan(context)
+        plan = warm_plan or self.first_plan(context)
         value, gradient = context.objectives.values_and_gradients(x)
+        excess = np.zeros(len(x)) if warm_plan else _excess_over_zero(context, x, value)
         shares = None
         if plan.refreshes:
             shares = self.local_curvature(context, x, plan.precision, None)
         tracker, excess, curvature = sum_to_roots(
-            mixer, plan, self.accuracy, gradient, _excess_over_zero(context, x, value), shares
+            mixer, plan, self.accuracy, gradient, excess, shares
         )
 
         # The start is treated as a trial step of length zero, with no bound on the next.

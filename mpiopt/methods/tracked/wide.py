@@ -100,6 +100,23 @@ class WideLBFGS(Method[WideState]):
             return replace(state, trial_point=Ragged(shorter, tree.lengths), plan=plans)
         return _state(context, trial, next_trial, copies, plans, model)
 
+    def continued(self, context: Context, state: WideState) -> WideState:
+        """Start from the point and the pairs of `state`, under the context's new penalty."""
+        problem = _problem(context)
+        tree = problem.tree
+        model = state.model.rows
+        x = state.point.rows
+        old_copies = Copies(state.sent.rows, state.received.rows)
+        entry_bytes = int(state.plan[0, _ENTRY_BYTES])
+        sums, copies = _summed(context, x, old_copies, entry_bytes, refresh=True)
+        if sums is not None:
+            assert sums.diagonal is not None
+            own = x[tree.parts[tree.root or 0]]
+            model.set_diagonal(sums.diagonal, problem.penalty.hessian_diagonal(own))
+            model.continue_at(own, sums.value, sums.gradient)
+        plan, trial = _next_trial(context, model, x)
+        return _state(context, x, trial, copies, np.tile(plan, (len(tree.parts), 1)), model)
+
     def _start_at(self, context: Context, start: Floats) -> WideState:
         """Make the first model at `start` (d,), and agree on the first trial. Collective."""
         problem = _problem(context)

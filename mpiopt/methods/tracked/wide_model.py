@@ -96,6 +96,11 @@ class WideModel:
         longest = 2 * value / promise if value > 0 and promise > 0 else math.inf
         self.scale[0] = min(_DATA_SHARE, longest)
 
+    def continue_at(self, x: Floats, value: float, gradient: Floats) -> None:
+        """Go on from x with the same pairs, once F has changed a little."""
+        self._keep(x, value, gradient)
+        self.pairs.move_to(gradient, None)
+
     def backtrack_factor(self, x: Floats, step: Floats, value: float, gradient: Floats) -> float:
         """Return 0 if F and ∇F at x + s pass the Armijo test, or how much shorter s should be."""
         slope = np.array([self.gradient[0] @ step])

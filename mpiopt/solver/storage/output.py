@@ -42,6 +42,7 @@ class Output:
         # The lock of a crashed node must not turn away the job that is requeued on another.
         self._claim = Claim(Path(f"{self._stem}.owner"), lock=False)
         self._temporary = Path(f"{self._stem}.{self._claim.me.token}.tmp")
+        self._is_taken = False
         try:
             self._check(may_exist)
         except OSError as error:
@@ -58,7 +59,9 @@ class Output:
             raise InputError(f"`output` {self._shown} cannot be written: {reason}")
 
     def take(self) -> None:
-        """Claim the path, and clear away what earlier jobs left beside it."""
+        """Claim the path, and clear away what earlier jobs left beside it, only once."""
+        if self._is_taken:
+            return
         previous = self._refuse_a_live_owner()
         self.require_replaceable()
         self._refuse_a_changed_file()
@@ -70,6 +73,7 @@ class Output:
             raise self._write_error(error) from None
         if not taken:
             raise InputError(f"{self._shown} is in use by another job")
+        self._is_taken = True
         # A displaced owner may have passed its last check, but cannot rename a file that is gone.
         self._remove_temporaries()
         self._refuse_a_changed_file()
