@@ -1,7 +1,7 @@
 """Decentralized optimization over MPI.
 
 N agents each hold a private function and together minimise the mean, talking only to their
-neighbours on a graph. Start with `solve`.
+neighbours on a graph. Start with `solve`, or with `fit` for a linear model.
 """
 
 from importlib import import_module
@@ -20,6 +20,7 @@ __all__ = [
     "RunError",
     "Session",
     "check_method",
+    "fit",
     "load",
     "method_names",
     "solve",
@@ -27,6 +28,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from mpiopt.errors import InputError, MethodError, ObjectiveError, RunError
+    from mpiopt.fitting import fit
     from mpiopt.methods.base import Context, Method
     from mpiopt.methods.registry import method_names
     from mpiopt.problems.objective import Objective
@@ -47,6 +49,7 @@ _HOMES = {
     "RunError": "errors",
     "Session": "solver.session",
     "check_method": "testing.checks",
+    "fit": "fitting",
     "load": "solver.storage.result_file",
     "method_names": "methods.registry",
     "solve": "solver.session",

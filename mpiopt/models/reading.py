@@ -82,7 +82,7 @@ def read_data(
         for file in profiled:
             if _path(file.source) in profiles:
                 check_totals(file, profiles[_path(file.source)])
-    if len(profiles) > 1:
+    if len(profiles) > 1 and detailed:
         from mpiopt.data.copies import repeated_files
 
         team.warn(*repeated_files(profiles), *_site_differences(profiles, sample, schema, options))
@@ -179,7 +179,10 @@ class _DataSet(NamedTuple):
 def _open(options: "DataOptions", team: _Team) -> _DataSet:
     """Open the files that this rank has to read. Collective."""
     if not isinstance(options.data, str | os.PathLike | tuple):
-        return _DataSet([options.data.open(options)], True, False, options, team)
+        is_shared = options.data.rank is None
+        source = options.data.open(options)
+        # Comparing the ranks' matrices would take as long as fitting them. A table has a `label`.
+        return _DataSet([source], is_shared, not is_shared and bool(options.label), options, team)
     if files.is_agent_pattern(options.paths):
         if options.partition != "shuffle":
             raise InputError("`partition` deals out one file, but {agent} gives each agent its own")

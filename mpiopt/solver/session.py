@@ -109,7 +109,9 @@ class Session:
         try:
             with world.guard():
                 request = self._request(objectives, x0, keywords)
-                return run_request(world, request, _hooks(callback, world.rank), self._topology)
+                return run_request(
+                    world, request, python_hooks(callback, world.rank), self._topology
+                )
         finally:
             self._is_solving = False
 
@@ -249,7 +251,7 @@ def _agent_count(objectives: object, agents: int | None) -> int | None:
     return len(objectives)
 
 
-def _hooks(callback: Callback | None, rank: int) -> "Hooks":
+def python_hooks(callback: Callback | None, rank: int) -> "Hooks":
     """Log what ``auto`` chose, and let `callback` watch the run and end it."""
     from mpiopt.solver.loop import Hooks
 

@@ -44,7 +44,9 @@ class Source(Protocol):
         """Go through the file once."""
 
 
-class _EmptyFile(NamedTuple):
+class EmptyFile(NamedTuple):
+    """A `Source` without rows."""
+
     sample: ColumnSample
 
     def batches(self, schema: Schema) -> Iterator[Batch]:
@@ -69,7 +71,7 @@ def open_source(path: str, options: ReadOptions) -> Source:
     head = _head(path, options)
     has_only_hashes = not re.search(rb"^[^\S\n]*+[^#\s]", head, re.MULTILINE)
     if has_only_hashes and (options.format == "libsvm" or len(_NUMERIC_CELL.findall(head)) < 3):
-        return _EmptyFile(ColumnSample(path, None))
+        return EmptyFile(ColumnSample(path, None))
     if len(head[:4096].translate(None, bytes(range(9)))) < 0.98 * len(head[:4096]) - 8:
         raise InputError(f"{path} is neither text nor Parquet, NPZ or HDF5")
     if _ARFF.match(head):

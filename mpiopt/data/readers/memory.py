@@ -1,116 +1,122 @@
-"""Rows in memory as the data of a linear model. They are read as a file of arrays is."""
+"""Rows in memory as the data of a linear model. They are read as a file of their kind is."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mpiopt.data.options import ReadOptions
 from mpiopt.data.readers.arrays import (
     as_doubles,
     as_labels,
+    as_sites,
     checked_batch,
-    require_real,
     rows_per_block,
 )
-from mpiopt.data.readers.formats import Source
+from mpiopt.data.readers.containers import as_matrix, as_vector
+from mpiopt.data.readers.formats import EmptyFile, Source
 from mpiopt.data.rows import Batch, Matrix, Rows, compact
 from mpiopt.data.sample import ColumnSample
 from mpiopt.data.schema import Schema
 from mpiopt.errors import InputError
 
-# Messages have this where they would have a file's path.
-_NAME = "the data set"
+# Nothing is parsed, so larger blocks than a file's save more calls than they cost in cache.
+_BLOCKS_AT_ONCE = 8
 
 
 @dataclass(frozen=True, eq=False)
 class RowsInMemory:
-    """All n rows of a data set, the same on every rank. They are dealt out, and never changed.
+    """n rows of a data set. They are never changed.
 
     Attributes
     ----------
     features
-        Real numbers of shape (n, d), dense or SciPy sparse.
-    labels
-        Numbers or texts, of shape (n,).
-    weights
-        Shape (n,), or None for ones.
+        Real numbers of shape (n, d), dense or SciPy sparse. Or a `Frame`, in which the options
+        name the columns that take the place of the next four attributes.
+    labels, sites
+        Numbers or texts, of shape (n,), or None.
+    weights, offsets
+        Numbers, of shape (n,), or None.
+    rank
+        The rank whose agent has just these rows. With None they are all rows, the same on every
+        rank, and are dealt out.
     """
 
-    features: Matrix
-    labels: ArrayLike
+    features: Any
+    labels: ArrayLike | None = None
     weights: ArrayLike | None = None
+    offsets: ArrayLike | None = None
+    sites: ArrayLike | None = None
+    rank: int | None = None
 
     def __str__(self) -> str:
-        return _NAME
+        return "X"
 
     def open(self, options: ReadOptions) -> Source:
         """Check the shapes, and return a reader of the rows."""
-        return _Reader(self, options)
+        name = str(self) if self.rank is None else f"{self} on rank {self.rank}"
+        if self.features is None:
+            return EmptyFile(ColumnSample(name, None))
+        if hasattr(self.features, "columns"):
+            # Arrays alone need no Arrow.
+            from mpiopt.data.readers.frames import FrameReader
+
+            return FrameReader(self.features, name, options)
+        return _MatrixReader(self, name, options)
 
 
-class _Reader:
+class _MatrixReader:
     """A `Source` with nothing to open."""
 
-    def __init__(self, rows: RowsInMemory, options: ReadOptions) -> None:
+    def __init__(self, rows: RowsInMemory, name: str, options: ReadOptions) -> None:
         if options.label or options.sample_weight:
-            raise InputError("`label` and `sample_weight` name columns of a file, not of arrays")
+            raise InputError("`label` and `sample_weight` name columns of a table, not of arrays")
         self._options = options
-        self._features = _feature_matrix(rows.features)
+        self._features = as_matrix(rows.features, name)
         count, width = self._features.shape
-        self._labels = _one_a_row("labels", rows.labels, count)
-        self._weights = np.ones(count)
-        if rows.weights is not None:
-            self._weights = _one_a_row("weights", rows.weights, count)
-        self.sample = ColumnSample(_NAME, "arrays", width=width)
+
+        def vector(values: ArrayLike | None, what: str) -> Any:
+            return None if values is None else as_vector(values, what, count)
+
+        self._labels = vector(rows.labels, "y")
+        self._weights = vector(rows.weights, "`sample_weight`")
+        self._offsets = vector(rows.offsets, "`offset`")
+        self._sites = vector(rows.sites, "`sites`")
+        self.sample = ColumnSample(name, "arrays", width=width)
 
     def batches(self, schema: Schema) -> Iterator[Batch]:
         """Go through the rows once, in blocks, so that no second copy of them all is made."""
+        count = self._features.shape[0]
         # The size of a sparse matrix is the number of its stored entries.
-        step = rows_per_block(self._options, len(self._labels), self._features.size)
-        for start in range(0, len(self._labels), step):
-            block = slice(start, start + step)
-            rows = Rows.of(
-                _in_doubles(self._features[block]),
-                as_labels("the labels hold", self._labels[block]),
-                as_doubles("the weights hold", self._weights[block]),
-            )
-            yield checked_batch(_NAME, self._options, rows, start)
+        step = _BLOCKS_AT_ONCE * rows_per_block(self._options, count, self._features.size)
+        for start in range(0, count, step):
+            rows = self._rows(slice(start, min(start + step, count)), schema)
+            yield checked_batch(self.sample.path, self._options, rows, start, schema.label_may_lack)
+
+    def _rows(self, block: slice, schema: Schema) -> Rows:
+        labels = np.zeros(block.stop - block.start)
+        weights = offsets = sites = None
+        if self._labels is not None:
+            labels = as_labels("y holds", self._labels[block])
+        if self._weights is not None:
+            weights = as_doubles("`sample_weight` holds", self._weights[block])
+        if self._offsets is not None:
+            offsets = as_doubles("`offset` holds", self._offsets[block])
+        if self._sites is not None and schema.site is not None:
+            sites = as_sites(self._sites[block])
+        return Rows.of(_in_doubles(self._features, block), labels, weights, offsets, sites)
 
 
-def _feature_matrix(features: Any) -> Matrix:
-    """Return a dense or CSR matrix of real numbers, which may share the caller's memory."""
-    if not sparse.issparse(features):
-        features = _array("features", features)
-    if features.ndim != 2:
-        raise InputError(f"the features have shape {features.shape}, not (rows, features)")
-    if sparse.issparse(features):
-        features = sparse.csr_array(features)
-    require_real("the features hold", features)
-    return features
-
-
-def _one_a_row(name: str, values: ArrayLike, count: int) -> NDArray[Any]:
-    array = _array(name, values)
-    if array.shape not in ((count,), (count, 1)):
-        raise InputError(f"the {name} have shape {array.shape}, but there are {count} rows")
-    return array.ravel()
-
-
-def _array(name: str, values: ArrayLike) -> NDArray[Any]:
-    try:
-        return np.asarray(values)
-    except ValueError:
-        raise InputError(f"the {name} have rows of different lengths") from None
-
-
-def _in_doubles(block: Matrix) -> Matrix:
-    """Return a copy in the form that all readers deliver."""
-    if not sparse.issparse(block):
-        return block.astype(np.float64, order="C")
-    block = block.astype(np.float64)
-    block.sum_duplicates()
-    return compact(block.data, block.indices, block.indptr, block.shape[1])
+def _in_doubles(matrix: Matrix, block: slice) -> Matrix:
+    """Return a copy of some rows, in the form that all readers deliver."""
+    if not sparse.issparse(matrix):
+        return matrix[block].astype(np.float64, order="C")
+    starts = matrix.indptr[block.start : block.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    values = matrix.data[entries].astype(np.float64)
+    rows = compact(values, matrix.indices[entries].copy(), starts - starts[0], matrix.shape[1])
+    rows.sum_duplicates()
+    return rows

@@ -67,15 +67,15 @@ def test_gaps_are_filled_in_a_copy(storage):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        (([1, 2], [0, 1]), r"features have shape \(2,\)"),
+        (([1, 2], [0, 1]), r"X has shape \(2,\)"),
         (([[1], [2, 3]], [0, 1]), "rows of different lengths"),
-        (([["a"], ["b"]], [0, 1]), "features hold <U1"),
-        (([[1], [2]], [0, 1, 1]), r"labels have shape \(3,\), but there are 2 rows"),
-        (([[1], [2]], [0, 1j]), "labels hold complex"),
-        (([[1], [2]], [0, 1], [1]), r"weights have shape \(1,\)"),
+        (([[1j], [2]], [0, 1]), "X holds complex128"),
+        (([[1], [2]], [0, 1, 1]), "y has 3 values, but X has 2 rows"),
+        (([[1], [2]], [0, 1j]), "y holds complex"),
+        (([[1], [2]], [0, 1], [1]), "`sample_weight` has 1 value"),
         (([[1], [2]], [0, 1], [1, -1]), "row 1, weight: -1.0 cannot be used"),
-        (([[1], [np.nan]], [0, 1]), "the data set, row 1, column 0: the value is missing"),
-        ((np.empty((0, 2)), []), "the data set holds no rows"),
+        (([[1], [np.nan]], [0, 1]), "X, row 1, column 0: the value is missing"),
+        ((np.empty((0, 2)), []), "X holds no rows"),
     ],
 )
 def test_refusals(arrays, message):
@@ -84,5 +84,5 @@ def test_refusals(arrays, message):
 
 
 def test_a_column_name_is_refused_and_not_ignored():
-    with pytest.raises(InputError, match="`sample_weight` name columns of a file"):
+    with pytest.raises(InputError, match="`sample_weight` name columns of a table"):
         problem_of(RowsInMemory(FEATURES, CLASSES > 0), sample_weight="w")

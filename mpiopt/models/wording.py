@@ -1,0 +1,48 @@
+"""Messages about rows in memory. The readers word theirs for files, and these are respelt."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpiopt.errors import InputError
+
+_log = logging.getLogger("mpiopt")
+
+# Longer phrases come before their parts.
+_PHRASES = {
+    ", or `label` for another column": "",
+    "choose the column with `label`, or use": "use",
+    "; choose another with `label`": "",
+    "which another file has": "which another rank has",
+    "some agents' labels": "some ranks' labels",
+    "; leave the copy out of `data`": "; each rank passes only its own rows",
+    "all the other files together": "all the other ranks together",
+    ", the decimal mark (`decimal`)": "",
+    "`label`": "y",
+    "`site`": "`sites`",
+}
+
+
+@contextmanager
+def in_python_terms() -> Iterator[None]:
+    """Respell the input errors and the warnings of a block for a caller who has no file."""
+
+    def respell(record: logging.LogRecord) -> bool:
+        record.msg = _respelt(record.getMessage())
+        record.args = ()
+        return True
+
+    _log.addFilter(respell)
+    try:
+        yield
+    except InputError as error:
+        error.args = (_respelt(str(error)),)
+        raise
+    finally:
+        _log.removeFilter(respell)
+
+
+def _respelt(message: str) -> str:
+    for phrase, replacement in _PHRASES.items():
+        message = message.replace(phrase, replacement)
+    return message
