@@ -1,6 +1,7 @@
 """An argument parser whose complaints are input errors."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import NoReturn
@@ -16,6 +17,8 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, prog: str, description: str, add_help: bool = True) -> None:
         super().__init__(prog, description=description, allow_abbrev=False, add_help=add_help)
+        # argparse knows -1 and -0.5 for numbers, but would take -1e-3 and -inf for options.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf(inity)?$)", re.IGNORECASE)
 
     @property
     def long_options(self) -> dict[str, argparse.Action]:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # Methods can be defined and listed where there is no MPI lib
     from mpiopt.network.mixing.mixers import Mixer
     from mpiopt.network.transport.network import Network
     from mpiopt.problems.evaluation import ObjectiveBlock
+    from mpiopt.problems.nonsmooth import Nonsmooth
 
 S = TypeVar("S")
 
@@ -54,6 +55,7 @@ class Context:
     seed: int
     common_start: bool = True  # Whether all agents start from the same point.
     supports: SupportedModel | None = None  # Set only for the method that works on them.
+    nonsmooth: Nonsmooth | None = None  # The part of F that the objectives leave out.
     # A tracked method calls this with the agents' values and gradients at each trial point, right
     # after it has summed them. The monitor listens, and tells the method nothing. Collective.
     show_trial: Callable[[Floats, Floats], None] = lambda values, gradients: None

@@ -66,6 +66,13 @@ def number(keyword: str, value: Any) -> float:
     raise InputError(f"`{keyword}` must be a number, not {value!r}")
 
 
+def bound(keyword: str, value: Any) -> str | list[str]:
+    """Read a number, a file's name, or a list of numbers. They stay text, as JSON has no ∞."""
+    if isinstance(value, list):
+        return [str(number(keyword, item)) for item in value]
+    return file_name(keyword, value)
+
+
 def seconds(keyword: str, value: Any) -> float:
     """Read a time such as ``90``, ``15m`` or ``1:30:00``."""
     return seconds_of(text(keyword, value), f"`{keyword}`")
@@ -150,6 +157,8 @@ PROBLEM_OPTIONS = (
         "the start, or a row for each agent: text, .npy or a result file (zero)",
         file_name,
     ),
+    Option("lower", "X|FILE", "a lower bound on x, or a file with one for each entry", bound),
+    Option("upper", "X|FILE", "an upper bound, likewise", bound),
     Option("check_derivatives", "", "first compare with finite differences", switch),
 )
 

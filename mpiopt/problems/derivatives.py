@@ -20,6 +20,7 @@ from mpiopt.problems.finite_differences import (
     find_mismatch,
     trial_steps,
 )
+from mpiopt.problems.nonsmooth import Nonsmooth
 from mpiopt.problems.objective import has_member
 
 # Beyond this many unknowns, entries are moved in groups, and a group that fails is bisected.
@@ -33,14 +34,19 @@ _CHUNK_ENTRIES = 1_000_000
 _BATCH_ROWS = 8
 # The relative distances at which a second point is looked for, in case the domain is small.
 _NEARBY_DISTANCES = (0.1, -0.1, 1e-3, -1e-3, 1e-6, -1e-6)
+_INSIDE = 0.01  # The relative distance from a bound that leaves room for central differences.
 # A vector that is all rounding error is compared as if its entries had this size.
 _SMALLEST_SCALE = 1e-3
 
 _DIFFERENCES = "finite differences give"
 
 
-def check_derivatives(objective: Any, agent: int, x: Floats, seed: int) -> None:
+def check_derivatives(
+    objective: Any, agent: int, x: Floats, seed: int, bounds: Nonsmooth | None = None
+) -> None:
     """Check every derivative that `objective` offers, at `x`, of shape (d,), and at a point nearby.
+
+    Both are moved a little way inside any `bounds`, and the objective is not called beyond those.
 
     Raises
     ------
@@ -50,8 +56,11 @@ def check_derivatives(objective: Any, agent: int, x: Floats, seed: int) -> None:
     """
     random = generator(seed, "derivatives", agent)
     x = np.asarray(x, dtype=np.float64)
+    if bounds is not None:
+        margins = _INSIDE * np.minimum(bounds.upper - bounds.lower, np.maximum(abs(x), 1.0))
+        x = bounds.project(np.clip(x, bounds.lower + margins, bounds.upper - margins))
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        start = _Point(objective, agent, x, "at the start")
+        start = _Point(objective, agent, x, "at the start", bounds)
         candidates = (start, _nearby(start, random))
         points = [point for point in candidates if point and point.finite]
         if not points:
@@ -69,8 +78,9 @@ def check_derivatives(objective: Any, agent: int, x: Floats, seed: int) -> None:
 class _Point:
     """An objective at one x, which messages call `where`. Its value has shape (1,)."""
 
-    def __init__(self, objective: Any, agent: int, x: Floats, where: str) -> None:
+    def __init__(self, objective: Any, agent: int, x: Floats, where: str, bounds: Nonsmooth | None) -> None:
         self.objective = objective
+        self.bounds = bounds
         self.agent = agent
         self.x = x
         self.where = where
@@ -82,7 +92,12 @@ class _Point:
     def offers(self, member: str) -> bool:
         return has_member(self.objective, member)
 
+    def is_outside(self, x: Floats) -> bool:
+        return self.bounds is not None and self.bounds.is_outside(x)
+
     def value_at(self, x: Floats) -> Floats:
+        if self.is_outside(x):
+            return np.full(1, np.nan)
         if self.offers("value"):
             value = self.objective.value(x.copy())
         else:
@@ -90,6 +105,8 @@ class _Point:
         return self.as_array("value", np.ravel(value), (1,))
 
     def gradient_at(self, x: Floats) -> Floats:
+        if self.is_outside(x):
+            return np.full(len(x), np.nan)
         if self.offers("gradient"):
             gradient = self.objective.gradient(x.copy())
         else:
@@ -153,7 +170,7 @@ def _nearby(start: _Point, random: np.random.Generator) -> _Point | None:
     shift = sizes * np.where(x, x * signs, 1)
     for distance in _NEARBY_DISTANCES:
         try:
-            point = _Point(start.objective, start.agent, x + distance * shift, "near the start")
+            point = _Point(start.objective, start.agent, x + distance * shift, "near the start", start.bounds)
         except Exception:
             continue
         if point.finite:

@@ -13,6 +13,7 @@ from scipy.sparse import issparse
 
 from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.errors import InputError, ObjectiveError
+from mpiopt.problems.nonsmooth import Nonsmooth
 from mpiopt.problems.objective import has_member
 from mpiopt.problems.penalty import Penalized
 from mpiopt.system.interruption import calls
@@ -69,10 +70,15 @@ class AgentObjective:
         Whether a value or a gradient has come in single precision.
     is_convex_fit
         As in `Penalized`. A user's own objective is never known to be one.
+    bounds
+        If there are any, the objective is never called beyond them. Asking for that raises.
     """
 
-    def __init__(self, objective: Any, agent: int, dimension: int) -> None:
+    def __init__(
+        self, objective: Any, agent: int, dimension: int, bounds: Nonsmooth | None = None
+    ) -> None:
         self.agent = agent
+        self.bounds = bounds
         self._objective = objective
         self._dimension = dimension
         if not (self._has("value_and_gradient") or (self._has("value") and self._has("gradient"))):
@@ -183,6 +189,8 @@ class AgentObjective:
         return has_member(self._objective, name)
 
     def _call(self, name: str, x: Floats, *more: object) -> Any:
+        if self.bounds and self.bounds.is_outside(x):
+            raise ObjectiveError(f"agent {self.agent}: its {name} was wanted beyond the bounds")
         return guarded(self.agent, name, getattr(self._objective, name), x.copy(), *more)
 
     def _as_number(self, result: Any) -> float:

@@ -27,11 +27,15 @@ def working_precision(agent: AgentObjective, x: Floats) -> float:
     return SINGLE if is_single else DOUBLE
 
 
+def _within_bounds(agent: AgentObjective, x: Floats) -> Floats:
+    return agent.bounds.project(x) if agent.bounds else x
+
+
 def _rounds_its_value(agent: AgentObjective, x: Floats) -> bool:
     """Whether several different values near x all fit into single precision."""
     values = set()
     for factor in _NEARBY:
-        value = agent.value(factor * x)
+        value = agent.value(_within_bounds(agent, factor * x))
         with np.errstate(over="ignore"):
             if float(np.float32(value)) != value:
                 return False
@@ -52,8 +56,8 @@ def _rounds_x(agent: AgentObjective, x: Floats) -> bool:
         return False
 
     def change(start: Floats, end: Floats) -> Floats:
-        before = agent.gradient(start).copy()
-        return abs(agent.gradient(end) - before)
+        before = agent.gradient(_within_bounds(agent, start)).copy()
+        return abs(agent.gradient(_within_bounds(agent, end)) - before)
 
     whole = change(low.astype(np.float64), high.astype(np.float64))
     at_midpoint = change(middle * (1 - _BESIDE), middle * (1 + _BESIDE))

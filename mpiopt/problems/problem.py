@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
 from mpiopt.arrays import Floats
 
 if TYPE_CHECKING:
+    from mpiopt.problems.nonsmooth import Nonsmooth
     from mpiopt.problems.penalty import SmoothPenalty
 
 S = TypeVar("S")
@@ -49,7 +50,7 @@ class Inference(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """One rank's part of F = (1/N) Σ_i f_i + r, and what all ranks know of the whole.
+    """One rank's part of F = (1/N) Σ_i f_i + r + h, and what all ranks know of the whole.
 
     Attributes
     ----------
@@ -70,6 +71,8 @@ class Problem:
         The term r, which all agents know, or None if F has none.
     is_convex, has_minimiser
         True where that is certain. It saves the stop test some work.
+    nonsmooth
+        The term h, an L1 penalty and bounds, or None if F has neither.
     infer
         Adds a regression table to what `describe` gives, if one was asked for.
     """
@@ -83,11 +86,12 @@ class Problem:
     is_convex: bool = False
     has_minimiser: bool = False
     infer: Inference | None = None
+    nonsmooth: "Nonsmooth | None" = None
 
     @property
     def is_ridge_fit(self) -> bool:
-        """Whether the f_i are linear models, and a penalty makes F strongly convex in them."""
-        if self.penalty is None or not (self.is_convex and self.has_minimiser):
+        """Whether the f_i are linear models, and r makes F smooth and strongly convex."""
+        if self.penalty is None or self.nonsmooth or not (self.is_convex and self.has_minimiser):
             return False
         from mpiopt.problems.glm.terms import LinearTerm
 

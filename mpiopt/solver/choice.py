@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from mpiopt.errors import InputError, unknown_name
 from mpiopt.methods.base import MEMBERS_IN_WORDS, MIXINGS, AnyMethod
+from mpiopt.methods.tracked.lbfgs import TrackedLBFGS
+from mpiopt.methods.tracked.newton import TrackedNewton
 from mpiopt.methods.user import resolve_method
 from mpiopt.network.mixing.compression import LowRank, compressor_named
 from mpiopt.solver.request import Request
@@ -40,9 +42,20 @@ class Choice:
 
 def named_choice(method: object, request: Request) -> Choice:
     """Return `method` with the settings and parts that `request` asks for, or else its own."""
+    nonsmooth = request.nonsmooth_option
+    if nonsmooth and _compresses(request):
+        raise InputError(
+            f'`compress="{request.compress}"` cannot be combined with `{nonsmooth}`; leave it out, '
+            'or use `method="tracked-lbfgs"`, which sends no Hessians'
+        )
     if _compresses(request) and isinstance(method, str) and method in _UNCOMPRESSED:
         method = _COMPRESSED
     name, resolved = resolve_method(method, request.options)
+    if nonsmooth and type(resolved) not in (TrackedNewton, TrackedLBFGS):
+        raise InputError(
+            f"{name} cannot use `{nonsmooth}`: it is a method for smooth problems; only auto, "
+            "tracked-newton and tracked-lbfgs take an L1 penalty or bounds"
+        )
     traits = resolved.traits
     mixing = request.mixing or traits.mixers[0]
     if mixing not in MIXINGS:
@@ -64,6 +77,15 @@ def named_choice(method: object, request: Request) -> Choice:
         # The usual rank of d/5 suits DisGrem, whose steps rest on the compressed matrix alone.
         compress = traits.compress or compress
     return Choice(name, resolved, mixing, compress)
+
+
+def proximal_form(choice: Choice) -> AnyMethod:
+    """Return the chosen tracked method as it runs with an L1 penalty or bounds."""
+    from mpiopt.methods.tracked.proximal_lbfgs import ProximalLBFGS
+    from mpiopt.methods.tracked.proximal_newton import ProximalNewton
+
+    form = ProximalNewton if isinstance(choice.method, TrackedNewton) else ProximalLBFGS
+    return form(**vars(choice.method))
 
 
 def resumed_choice(earlier: Mapping[str, Any], request: Request) -> Choice:

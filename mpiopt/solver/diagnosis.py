@@ -1,5 +1,7 @@
 """What a problem's structure tells the examination, and what the finding tells the user."""
 
+import math
+
 import numpy as np
 
 from mpiopt.arrays import Bools, Floats
@@ -16,7 +18,7 @@ from mpiopt.solver.result import Reason, Status
 from mpiopt.solver.stopping import Scale
 
 # A method that sends no Hessians has them formed for the examination only up to this N d².
-_HESSIAN_ENTRIES = 2e7
+_HESSIAN_ENTRIES = 20_000_000
 # Up to this d, the d gradients of a difference Hessian cost about what conjugate gradients do.
 _DIFFERENCES_UP_TO = 200
 # Rounding the coefficients may raise F by these shares of |F| and of the features' part of the fit.
@@ -39,12 +41,12 @@ def examiner_for(plan: Plan) -> Examiner:
         has_room and dimension <= NEWTON_UP_TO
     )
     uses_hessian = "hessian" in plan.context.offers and is_affordable
-    uses_differences = has_room and dimension <= _DIFFERENCES_UP_TO
-    needs_conjugate_gradients = not (uses_hessian or uses_differences)
+    differences_up_to = min(_DIFFERENCES_UP_TO, math.isqrt(_HESSIAN_ENTRIES // plan.context.agents))
+    needs_conjugate_gradients = not uses_hessian and dimension > differences_up_to
     return Examiner(
         tol=plan.request.tol,
         uses_hessian=uses_hessian,
-        uses_differences=uses_differences,
+        differences_up_to=differences_up_to,
         is_double=problem.describe is not None,
         is_convex=problem.is_convex,
         has_minimiser=problem.has_minimiser,

@@ -170,6 +170,14 @@ class Monitor:
 
         Returns None if that takes long, and any rank `must_stop` meanwhile.
         """
+        if nonsmooth := self._context.nonsmooth:
+            from mpiopt.solver.confirmation.face import Measured, examine_face
+
+            measured = Measured(found.mean, scale.curvature, found.point)
+            rng = generator(self._context.seed, "noise", iteration=occasion.iteration)
+            return examine_face(
+                examiner, self.sweeps, self._objectives, nonsmooth, measured, occasion, rng, must_stop
+            )
 
         def task(function: Function) -> Floats:
             return self._examined(examiner, function, found, occasion)
@@ -179,7 +187,12 @@ class Monitor:
 
     def value(self, x: Floats) -> float:
         """Return F at the whole x (d,), in the method's coordinates."""
+        nonsmooth = self._context.nonsmooth
+        if nonsmooth:
+            x = nonsmooth.project(x)
         values = self._objectives.values(self._for_each_agent(x), trial=True)
+        if nonsmooth:
+            values += nonsmooth.value(x)
         return float(self.sweeps.down(self.sweeps.mean(values[:, None])).item())
 
     def poll(self, flags: Flags) -> Flags:
@@ -270,6 +283,11 @@ class Monitor:
         disagreement: float = 0.0,
     ) -> Point:
         """Put the root's sums together. `spread` is mean_i ‖∇f_i‖²_{1/D}."""
+        smooth_gradient = None
+        if nonsmooth := self._context.nonsmooth:
+            value += float(nonsmooth.value(x))
+            smooth_gradient = gradient
+            gradient = nonsmooth.least_subgradient(x, gradient)
         return Point(
             x=x,
             value=float(value),
@@ -280,6 +298,7 @@ class Monitor:
             reach=np.maximum(scale.reach, abs(x)),
             level=float(abs(value) + spread),
             disagreement=float(disagreement),
+            smooth_gradient=smooth_gradient,
         )
 
     def _largest(self, x: Floats) -> float:
@@ -306,7 +325,11 @@ class Monitor:
         moves = np.array([stream.uniform(-1.7, 1.7, len(x)) for stream in streams])
 
         gradients = self._objectives.values_and_gradients(points, trial=True)[1]
-        moved = self._objectives.gradients(points + _RELATIVE_STEP * size * moves, trial=True)
+        steps = _RELATIVE_STEP * size * moves
+        ends = points + steps
+        if bounds := self._context.nonsmooth:
+            ends = bounds.project(np.where(bounds.project(ends) == ends, ends, points - steps))
+        moved = self._objectives.gradients(ends, trial=True)
         responses = np.nan_to_num((moved - gradients) / _RELATIVE_STEP, posinf=0.0, neginf=0.0)
         response = np.sqrt(self.sweeps.mean(responses**2, self._scale_codec))
         typical = dot(response, size)[:, None] / len(x)

@@ -33,8 +33,10 @@ from mpiopt.solver.choice import (
     automatic_choice,
     check_choice,
     named_choice,
+    proximal_form,
     resumed_choice,
 )
+from mpiopt.solver.constraints import scaled_bounds_warning, with_nonsmooth
 from mpiopt.solver.request import Request
 from mpiopt.solver.storage.checkpoint import Header
 from mpiopt.solver.topology import Topology, digest, require_same
@@ -51,7 +53,7 @@ class Plan:
     ----------
     method
         What the loop calls: the choice's method, inside checks if it is the user's own, or its
-        form for supports.
+        form for supports or for a nonsmooth term.
     coordinates, wide
         Either may map the method's unknowns to the user's. If neither does, those are the same.
     start, starts
@@ -88,7 +90,7 @@ class Plan:
         """Undo `to_user`. Collective."""
         if self.wide and self.wide.merged:
             return self.wide.merged.from_user(x)
-        return x if self.coordinates is None else self.coordinates.from_user(x)
+        return _within_bounds(self.problem, self.coordinates.from_user(x) if self.coordinates else x)
 
 
 def make_plan(topology: Topology, request: Request, resumed: Header | None) -> Plan:
@@ -110,12 +112,15 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     default_agents = earlier.get("agents") or request.default_agents(world.size)
     network = topology.connect(request.agents, default_agents)
     problem = request.problem.build(network.agents, network.owned, world.fold)
+    problem = with_nonsmooth(problem, request)
+    if world.rank == 0 and (warning := scaled_bounds_warning(problem)):
+        _log.warning("%s", warning)
     spreads = None
     if problem.describe is not None and not problem.has_minimiser:
         spreads = column_spreads(problem, world.fold)
-    x0 = _start_of(request, problem, network.agents)
+    x0 = _within_bounds(problem, _start_of(request, problem, network.agents))
     require_same(world, {"x0": digest(x0), "method": _method_in_brief(choice)})
-    start = x0 if x0.ndim == 1 else x0.mean(axis=0)
+    start = x0 if x0.ndim == 1 else _within_bounds(problem, x0.mean(axis=0))
     dimension = len(start)
     starts = np.broadcast_to(x0, (network.agents, dimension))[_rows(network)]
     objectives = _objectives(problem, network, dimension)
@@ -123,7 +128,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         from mpiopt.problems.derivatives import check_derivatives
 
         for agent, objective, x in zip(network.owned, problem.objectives, starts, strict=True):
-            check_derivatives(objective, agent, x.copy(), request.seed)
+            check_derivatives(objective, agent, x.copy(), request.seed, problem.nonsmooth)
 
     local_offers = frozenset.intersection(*(agent.offers for agent in objectives.agents))
     offers = frozenset.intersection(*world.allgather(local_offers))
@@ -134,11 +139,13 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     problem, coordinates = _conditioned(problem, choice, network, resumed)
     if coordinates is not None:
         objectives = _objectives(problem, network, dimension)
-        start = coordinates.from_user(start)
+        start = _within_bounds(problem, coordinates.from_user(start))
         moved = [coordinates.from_user(x) for x in starts] if x0.ndim == 2 else [start]
-        starts = np.broadcast_to(moved, starts.shape)
+        starts = np.broadcast_to(_within_bounds(problem, np.array(moved)), starts.shape)
 
     method = choice.method if is_built_in(choice.method) else CheckedMethod(choice.method)
+    if problem.nonsmooth:
+        method = proximal_form(choice)
     wide = None
     if uses_supports(choice, problem, x0.ndim == 1, earlier):
         wide = wide_fit(choice, problem, start, network, earlier)
@@ -158,6 +165,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         seed=request.seed,
         common_start=x0.ndim == 1,
         supports=wide.supports if wide else None,
+        nonsmooth=problem.nonsmooth,
     )
 
     max_iter = method.traits.max_iter if request.max_iter is None else request.max_iter
@@ -219,6 +227,9 @@ def require_same_request(world: World, request: Request) -> None:
     names = [item.name for item in fields(request)]
     elsewhere = ("problem", "x0", "x0_name", "graph", "method", "options", "output")
     given = {name: repr(getattr(request, name)) for name in names if name not in elsewhere}
+    for name, bound in ("lower", request.lower), ("upper", request.upper):
+        if np.ndim(bound):
+            given[name] = digest(bound)
     given["output"] = str(request.output)
     given["options"] = json.dumps(record_of(dict(request.options)), sort_keys=True)
     require_same(world, given)
@@ -242,6 +253,10 @@ def _start_of(request: Request, problem: Problem, agents: int) -> Floats:
             f"but its shape is {x0.shape}"
         )
     return x0[0] if (x0 == x0[0]).all() else x0
+
+
+def _within_bounds(problem: Problem, x: Floats) -> Floats:
+    return problem.nonsmooth.project(x) if problem.nonsmooth else x
 
 
 def _conditioned(
@@ -280,7 +295,8 @@ def _rows(network: Network) -> slice:
 
 def _objectives(problem: Problem, network: Network, dimension: int) -> ObjectiveBlock:
     pairs = zip(problem.objectives, network.owned, strict=True)
-    return ObjectiveBlock([AgentObjective(each, agent, dimension) for each, agent in pairs])
+    bounds = problem.nonsmooth
+    return ObjectiveBlock([AgentObjective(each, agent, dimension, bounds) for each, agent in pairs])
 
 
 def _method_in_brief(choice: Choice | None) -> str:

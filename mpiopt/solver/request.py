@@ -19,6 +19,8 @@ DEFAULT_GRAPH = "erdos-renyi"
 _AGENTS_ON_ONE_RANK = 10
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
+Bound = float | Floats | None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
@@ -34,6 +36,8 @@ class Request:
         The start, of shape (d,) or (N, d), in place of the problem's own.
     x0_name
         What messages call the start, with its file if it has one.
+    lower, upper
+        A number, or one for each entry of x.
     method
         A name from the registry, ``FILE.py:NAME``, or a `Method`.
     checkpoint_every
@@ -43,6 +47,9 @@ class Request:
     problem: ProblemSource
     x0: Floats | None = None
     x0_name: str = "`x0`"
+    l1: float = 0.0
+    lower: Bound = None
+    upper: Bound = None
     check_derivatives: bool = False
     agents: int | None = None
     graph: Any = DEFAULT_GRAPH
@@ -66,6 +73,11 @@ class Request:
             self._check_number(name, Integral, least)
         for name in ("tol", "max_time"):
             self._check_number(name, Real, 0)
+        self._check_number("l1", Real, 0)
+        if self.l1 == math.inf:
+            raise InputError("`l1` must be finite")
+        object.__setattr__(self, "lower", checked_bound(self.lower, "`lower`", math.inf))
+        object.__setattr__(self, "upper", checked_bound(self.upper, "`upper`", -math.inf))
         if self.x0 is not None:
             object.__setattr__(self, "x0", checked_start(self.x0, "`x0`"))
         if not isinstance(self.options, Mapping):
@@ -80,6 +92,16 @@ class Request:
         if self.resume and self.output is None:
             raise InputError("`resume` needs `output`, the file to continue")
         self.checkpoint_period()
+
+    @property
+    def nonsmooth_option(self) -> str:
+        """The first of `l1`, `lower` and `upper` that changes the problem, or nothing."""
+        if self.l1:
+            return "l1"
+        for name, bound in ("lower", self.lower), ("upper", self.upper):
+            if bound is not None and np.isfinite(bound).any():
+                return name
+        return ""
 
     def default_agents(self, ranks: int) -> int:
         """Return N for this many `ranks`, where neither the request nor the graph gives it."""
@@ -99,7 +121,7 @@ class Request:
 
     def _check_number(self, name: str, kind: type, least: int) -> None:
         value = getattr(self, name)
-        if value is None and name not in ("tol", "seed"):
+        if value is None and name not in ("tol", "seed", "l1"):
             return
         object.__setattr__(self, name, checked_number(name, value, kind, least))
 
@@ -134,6 +156,27 @@ def checked_start(x0: ArrayLike | None, name: str) -> Floats:
         place = ", ".join(map(str, np.argwhere(~np.isfinite(start))[0]))
         raise InputError(f"{name} is not finite at entry {place}")
     return start
+
+
+def checked_bound(bound: ArrayLike | None, name: str, impossible: float) -> Bound:
+    """Return a bound as a float or a new vector, or refuse it under `name`."""
+    if bound is None:
+        return None
+    try:
+        given = np.asarray(bound)
+        if given.dtype == object and given.ndim == 1:
+            # As in SciPy, None leaves an entry without a bound.
+            given = np.array([-impossible if entry is None else entry for entry in given])
+        bounds = given.astype(np.float64, order="C", casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, or a vector of real numbers") from None
+    if bounds.ndim > 1 or given.dtype == bool:
+        what = f"an array of shape {bounds.shape}" if bounds.ndim > 1 else "true or false"
+        raise InputError(f"{name} must be a number or a vector, not {what}")
+    for entry in np.flatnonzero(np.isnan(bounds) | (bounds == impossible)):
+        where = f" at entry {entry}" if bounds.ndim else ""
+        raise InputError(f"{name} is {bounds.flat[entry]}{where}; no bound is {-impossible}")
+    return bounds if bounds.ndim else float(bounds)
 
 
 def seconds_of(text: str, name: str) -> float:

@@ -47,6 +47,8 @@ class Trial:
         The precision at which that travelled.
     cancellation
         The size of the agents' own curvatures over that of their mean, of shape (k,), if known.
+    nonsmooth_change
+        The part of `change` that is h(x + s) − h(x). The gradients leave h out.
     """
 
     x: Floats
@@ -57,11 +59,12 @@ class Trial:
     curvature: Floats
     bits: int
     cancellation: Floats | None = None
+    nonsmooth_change: Floats | float = 0.0
 
     @property
     def slope(self) -> Floats:
-        """∇F(x)ᵀs, of shape (k,)."""
-        return dot(self.old_gradient, self.step)
+        """∇F(x)ᵀs, of shape (k,). In it, h is replaced by its chord, which lies above it."""
+        return dot(self.old_gradient, self.step) + self.nonsmooth_change
 
     @property
     def gradient_change(self) -> Floats:
@@ -92,7 +95,7 @@ def size_of(x: Floats) -> Floats:
 
 def armijo_test(trial: Trial, metric: Floats) -> Floats:
     """Return 0 where F(x + s) − F(x) ≤ c₁ ∇F(x)ᵀs, and else how many times shorter s should be."""
-    end_slope = dot(trial.gradient, trial.step)
+    end_slope = dot(trial.gradient, trial.step) + trial.nonsmooth_change
     backtrack_factor = line_search(trial.change, trial.slope, end_slope)
     # A step that still fails when cut back to nothing fails through the tracked gradient's own
     # error, and only an accepted trial brings the roots a better gradient.

@@ -94,6 +94,7 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
         metric = without_zeros(trial.curvature) if trial.has_curvature else model.metric
         change, is_pair = secant_pair(trial, metric)
         pairs = model.pairs.appended(trial.step, change, is_pair)
+        change = self.scaling_change(trial, change)
         if not self._has_diagonal(context):
             learnt = _learnt_diagonal(metric, trial.step, change, pairs)
             metric = np.where(is_pair[:, None], learnt, metric)
@@ -109,6 +110,15 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
         pairs = model.pairs
         initial = model.scale[:, None] / model.metric
         steps = -two_loop(gradient, pairs.steps, pairs.changes, pairs.oldest_first, initial)
+        return self.restrained(context, model, steps)
+
+    def scaling_change(self, trial: Trial, change: Floats) -> Floats:
+        """Return the part of the `change` y to which H⁰ is fitted."""
+        return change
+
+    def restrained(self, context: Context, model: LimitedMemory, steps: Floats) -> Floats:
+        """Return the roots' `steps` (k, d), shortened where the model cannot be trusted so far."""
+        pairs = model.pairs
         # The pairs set the step's length better than the radius does.
         if self._has_diagonal(context):
             return steps

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiopt.arrays import Floats
+from mpiopt.arrays import Bools, Floats
 from mpiopt.network.mixing.codecs import Codec, Joined, Plain, Singles
 
 if TYPE_CHECKING:
@@ -146,6 +146,20 @@ def agree_on_trial(
         # Averaging the points, and not the steps, also removes the agents' disagreement in x.
         agreed, point = mixer.broadcast(header, x + steps, codec, accuracy, _VOTES)
     return point, RoundPlan(*agreed.T.copy())
+
+
+def adopt_step(
+    mixer: Mixer, plan: RoundPlan, votes: RoundPlan, steps: Floats, is_proposer: Bools
+) -> tuple[Floats, RoundPlan]:
+    """Give every agent the one proposer's row of `steps` to the bit, and the plan. Collective."""
+    header = np.column_stack(list(vars(votes).values()))
+    if mixer.exact:
+        codec = _vector_codec(steps.shape[1], plan)
+        agreed, steps = mixer.broadcast(header, steps, codec, 0.0, _VOTES)
+    else:
+        offers = np.where(is_proposer[:, None], steps, -np.inf)
+        agreed, steps = np.hsplit(mixer.maximum(np.hstack([header, offers])), [header.shape[1]])
+    return steps, RoundPlan(*agreed.T.copy())
 
 
 def _vector_codec(dimension: int, plan: RoundPlan) -> Codec:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpiopt.arrays import Floats, dot
+from mpiopt.arrays import Bools, Floats, dot
 from mpiopt.curvature.trust_region import (
     bfgs_updated,
     bounded_step,
@@ -132,11 +132,8 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
     def refresh_votes(
         self, context: Context, model: NewtonModel, trial: Trial, iteration: int
     ) -> Floats:
-        # The model is stale if ‖g⁺ − g − Bs‖ ≥ refresh · ‖g‖, in the norm of D⁻¹. NaN is stale too.
-        weight = 1 / model.metric
-        miss = trial.gradient_change - _products(model, trial.step)
-        is_stale = ~(dot(weight, miss**2) < self.refresh**2 * dot(weight, trial.old_gradient**2))
-        # That norm is blind along the floor of a narrow valley, where the steps go.
+        is_stale = self.misses_gradient(context, model, trial)
+        # That test is blind along the floor of a narrow valley, where the steps go.
         is_stale |= iteration > _DIRECT_ITERATIONS and trial.bits >= 32
         if not context.mixer.exact and trial.bits <= 16 and iteration >= 0:
             # Over so short a step, what a well-conditioned model misses is the mixing's noise.
@@ -149,14 +146,20 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
             is_on_course = (trial.change <= 0) & (iteration <= _DIRECT_ITERATIONS)
             for row in np.flatnonzero(np.isfinite(trial.change)).tolist():
                 hessian = equilibrated(trial.curvature[row], diagonal[row])
-                rounding = self._rounding(context, trial, row)
+                rounding = self.rounding(context, trial, row)
                 bits[row] = rounding.fewest_bits(
                     hessian, trial.bits, step_curvature[row], is_on_course[row]
                 )
         return np.array([is_stale | (bits > trial.bits), bits], float)
 
+    def misses_gradient(self, context: Context, model: NewtonModel, trial: Trial) -> Bools:
+        """Return where ‖g⁺ − g − Bs‖ ≥ refresh · ‖g‖, in the norm of D⁻¹, or is NaN."""
+        weight = 1 / model.metric
+        miss = trial.gradient_change - products(model, trial.step)
+        return ~(dot(weight, miss**2) < self.refresh**2 * dot(weight, trial.old_gradient**2))
+
     def updated_model(self, context: Context, model: NewtonModel, trial: Trial) -> NewtonModel:
-        pairs = self._updated_pairs(context, model, trial)
+        pairs = self.updated_pairs(context, model, trial)
         if trial.has_curvature:
             return self._refreshed(context, trial, _FORGETTING * model.metric, pairs)
         matrix = model.matrix.copy()
@@ -179,9 +182,9 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
                 matrix, gradient[row], metric, pairs.steps[slots], pairs.changes[slots]
             )
             if np.isfinite(step).all():
-                steps[row] = _shortened(step, metric, radius[row])
+                steps[row] = shortened(step, metric, radius[row])
         for row in np.flatnonzero(model.escape.any(axis=1)):
-            steps[row] += _shortened(model.escape[row], model.metric[row], radius[row])
+            steps[row] += shortened(model.escape[row], model.metric[row], radius[row])
         return steps
 
     def corrections(
@@ -201,7 +204,7 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         return np.where(is_promising[:, None], steps, 0.0)
 
     def quadratic_form(self, model: NewtonModel, vectors: Floats) -> Floats:
-        return dot(vectors, _products(model, vectors))
+        return dot(vectors, products(model, vectors))
 
     def _refreshed(
         self, context: Context, trial: Trial, least_metric: Floats, pairs: Pairs
@@ -213,7 +216,7 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         escape = np.empty_like(trial.x)
         for row, (hessian, scales) in enumerate(zip(trial.curvature, diagonal, strict=True)):
             # Eigenvalues below the Hessian's rounding mean nothing, and would give wild steps.
-            floor = self._rounding(context, trial, row).floor(trial.bits)
+            floor = self.rounding(context, trial, row).floor(trial.bits)
             matrix[row] = positive_part(hessian, scales, floor)
             direction = concave_direction(hessian, matrix[row], scales, MARGIN * floor)
             x = trial.x[row] + trial.step[row]
@@ -224,7 +227,7 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
             metric = np.broadcast_to(metric.max(axis=1, keepdims=True), metric.shape).copy()
         return NewtonModel(matrix, metric, pairs, escape)
 
-    def _updated_pairs(self, context: Context, model: NewtonModel, trial: Trial) -> Pairs:
+    def updated_pairs(self, context: Context, model: NewtonModel, trial: Trial) -> Pairs:
         """Collect pairs from the first step that the eigenvalue floor of doubles held back.
 
         A Hessian in double precision loses any curvature below 1e-14 of its diagonal, as between
@@ -243,12 +246,13 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         change = change + _LEAST_CURVATURE * model.metric * trial.step
         return model.pairs.appended(trial.step, change, is_pair & is_collecting)
 
-    def _rounding(self, context: Context, trial: Trial, row: int) -> HessianRounding:
+    def rounding(self, context: Context, trial: Trial, row: int) -> HessianRounding:
+        """Return how the Hessian that came with the trial to this root has been rounded."""
         factor = 1.0 if trial.cancellation is None else float(trial.cancellation[row])
         return HessianRounding(context.mixer, self.accuracy, trial.x.shape[1], factor)
 
 
-def _products(model: NewtonModel, vectors: Floats) -> Floats:
+def products(model: NewtonModel, vectors: Floats) -> Floats:
     """Return B v for each root."""
     return np.reshape(list(map(product, model.matrix, vectors)), vectors.shape)
 
@@ -259,7 +263,7 @@ def _bounded_steps(model: NewtonModel, gradient: Floats, radius: Floats) -> Floa
     return np.reshape(list(steps), gradient.shape)
 
 
-def _shortened(step: Floats, metric: Floats, radius: float) -> Floats:
+def shortened(step: Floats, metric: Floats, radius: float) -> Floats:
     """Return one root's `step`, cut to `radius` if it is longer."""
     length = math.sqrt(metric @ step**2)
     return step if length <= radius else step * (radius / length)

@@ -55,7 +55,8 @@ class TrackedMethod(Method[TrackedState[M]]):
 
         # 1. Evaluate F and ∇F at the trial point x + s. This is the first exchange.
         moved, trial = tracking.evaluate_trial(context, state, self.accuracy, self.local_curvature)
-        trial = self.unpacked(trial)
+        trial, tracker = self.completed(context, trial, moved.x, moved.gradient_tracker)
+        moved = replace(moved, gradient_tracker=tracker)
 
         # 2. Test for sufficient decrease, and update the radius Δ. A step that fails the test may
         #    get a second-order correction in place of being shortened.
@@ -70,14 +71,12 @@ class TrackedMethod(Method[TrackedState[M]]):
         steps = corrections
         if not is_corrected.all() and (backtrack_factor <= CORRECT).all():
             model = self.updated_model(context, model, trial)
-            steps = self.solve_subproblem(context, model, trial.gradient, radius)
+            steps = self.proposed_steps(context, model, moved.x, trial, radius, iteration)
             steps[is_corrected] = corrections[is_corrected]
 
         # 4. Agree on the verdict and on the next trial point. This is the second exchange.
         votes = self._votes(context, state, trial, model, backtrack_factor, iteration)
-        point, plan = agree_on_trial(
-            context.mixer, state.plan, self.accuracy, votes, moved.x, steps
-        )
+        point, plan = self.agreed_trial(context, state.plan, votes, moved.x, steps, iteration)
 
         # 5. Stay at x and correct s or backtrack, or else move to x + s.
         if plan.corrects:
@@ -87,7 +86,7 @@ class TrackedMethod(Method[TrackedState[M]]):
         region = TrustRegion(
             model=model,
             radius=radius,
-            consensus_error_bound=self._consensus_error(context, model, moved.x, steps, point),
+            consensus_error_bound=self.consensus_error(context, model, moved.x, steps, point),
             total_decrease=region.total_decrease + abs(trial.change),
             peak_gradient=tracking.peak_gradient(state, trial),
             corrected_rise=np.zeros_like(radius),
@@ -130,6 +129,37 @@ class TrackedMethod(Method[TrackedState[M]]):
     @abstractmethod
     def quadratic_form(self, model: M, vectors: Floats) -> Floats:
         """Return vᵀBv for each root's row v of `vectors`, or an estimate of it."""
+
+    def completed(
+        self, context: Context, trial: Trial, point: Floats, tracker: Floats
+    ) -> tuple[Trial, Floats]:
+        """Return the trial of `point` (a, d) as it is judged, and the agents' trackers there."""
+        return self.unpacked(trial), tracker
+
+    def proposed_steps(
+        self, context: Context, model: M, x: Floats, trial: Trial, radius: Floats, iteration: int
+    ) -> Floats:
+        """Return each root's step from the agents' x (a, d), to which the `trial` has led."""
+        return self.solve_subproblem(context, model, trial.gradient, radius)
+
+    def agreed_trial(
+        self,
+        context: Context,
+        plan: RoundPlan,
+        votes: RoundPlan,
+        x: Floats,
+        steps: Floats,
+        iteration: int,
+    ) -> tuple[Floats, RoundPlan]:
+        """Turn the roots' `steps` and `votes` into the next trial point and plan. Collective."""
+        return agree_on_trial(context.mixer, plan, self.accuracy, votes, x, steps)
+
+    def consensus_error(
+        self, context: Context, model: M, x: Floats, steps: Floats, point: Floats
+    ) -> Floats:
+        """Return vᵀBv for the move v from each root's proposal x + s to the agreed `point`."""
+        roots = context.mixer.roots
+        return self.quadratic_form(model, point[roots] - (x[roots] + steps))
 
     def unpacked(self, trial: Trial) -> Trial:
         """Take out of the trial's curvature whatever else `local_curvature` has sent with it."""
@@ -181,18 +211,18 @@ class TrackedMethod(Method[TrackedState[M]]):
         start = Trial(
             root_x, 0 * root_x, mean_gradient, mean_gradient, zero, curvature, plan.precision
         )
-        start = self.unpacked(start)
+        start, tracker = self.completed(context, start, x, tracker)
         model = first_model(context, start)
         radius = np.full(len(root_x), np.inf)
-        steps = self.solve_subproblem(context, model, mean_gradient, radius)
+        steps = self.proposed_steps(context, model, x, start, radius, -1)
 
         refresh, bits = self.refresh_votes(context, model, start, -1)
         # A sum that has overflowed may be NaN, and then counts as an excess.
         restart = np.where(excess <= 0, 0.0, FROM_ZERO)
         votes = RoundPlan(refresh, bits, restart, value_noise(root_x, model.metric), zero, zero)
-        point, plan = agree_on_trial(mixer, plan, self.accuracy, votes, x, steps)
-        bound = self._consensus_error(context, model, x, steps, point)
-        region = TrustRegion(model, radius, bound, zero, abs(mean_gradient), zero)
+        point, plan = self.agreed_trial(context, plan, votes, x, steps, -1)
+        bound = self.consensus_error(context, model, x, steps, point)
+        region = TrustRegion(model, radius, bound, zero, abs(start.gradient), zero)
         regions = Ragged(region, np.bincount(mixer.roots, minlength=len(x)))
         return TrackedState(x, value, gradient, tracker, point, plan, regions)
 
@@ -227,13 +257,6 @@ class TrackedMethod(Method[TrackedState[M]]):
             restore_consensus=tracking.consensus_votes(context, region, trial, backtrack_factor),
         )
 
-    def _consensus_error(
-        self, context: Context, model: M, x: Floats, steps: Floats, point: Floats
-    ) -> Floats:
-        """Return vᵀBv for the move v from each root's proposal x + s to the agreed `point`."""
-        roots = context.mixer.roots
-        return self.quadratic_form(model, point[roots] - (x[roots] + steps))
-
     def _backtrack(
         self, context: Context, state: TrackedState[M], plan: RoundPlan
     ) -> TrackedState[M]:
@@ -267,5 +290,10 @@ def _excess_over_zero(context: Context, x: Floats, value: Floats) -> Floats:
     """
     objectives = context.objectives
     is_compared = np.array([agent.is_convex_fit for agent in objectives.agents]) & x.any(axis=1)
-    at_zero = objectives.values(np.zeros_like(x), where=is_compared)
+    zero = np.zeros_like(x)
+    if nonsmooth := context.nonsmooth:
+        zero = nonsmooth.project(zero)
+        is_compared &= (x != zero).any(axis=1)
+        value = value + nonsmooth.change(zero, x)
+    at_zero = objectives.values(zero, where=is_compared)
     return np.where(is_compared, value - at_zero, 0.0)

@@ -111,13 +111,27 @@ def find_transform(
     return transform
 
 
+def find_axial_transform(
+    terms: Sequence[LinearTerm], penalties: Floats, is_smooth: Bools, fold: Fold
+) -> ColumnTransform:
+    """Return a T that keeps an L1 penalty and bounds separable. Collective.
+
+    Only an unknown that `is_smooth` (p,), such as the intercept, becomes a mixture of several.
+    The others are scaled by powers of two, which keeps their zeros and bounds exact.
+    """
+    transform, _ = _centring(column_moments(terms, len(penalties), fold), penalties, is_smooth)
+    return fold([transform], lambda first, _: first)
+
+
 def column_moments(terms: Sequence[LinearTerm], width: int, fold: Fold) -> Moments:
     """Return the weighted moments of all agents' `width` columns. Collective."""
     own = column_summaries(lambda term: term.design.moments(term.weights), terms, width)
     return fold(own, Moments.merge)
 
 
-def _centring(moments: Moments, penalties: Floats) -> tuple[ColumnTransform, Floats]:
+def _centring(
+    moments: Moments, penalties: Floats, may_anchor: Bools | bool = True
+) -> tuple[ColumnTransform, Floats]:
     """Return the T that scales and centres, and the columns' sizes after centring alone."""
     mean = moments.mean
     spread = np.sqrt(moments.squares / moments.weight)
@@ -129,9 +143,11 @@ def _centring(moments: Moments, penalties: Floats) -> tuple[ColumnTransform, Flo
 
     # The most nearly constant column takes up the others' means. An intercept, the last, wins ties.
     is_offset = abs(mean) > _OFFSET * np.hypot(spread, np.sqrt(penalties))
-    anchor = int(offsets.argmax())
-    if offsets[-1] == offsets[anchor]:
+    ranks = np.where(may_anchor, offsets, -1.0)
+    anchor = int(ranks.argmax())
+    if ranks[-1] == ranks[anchor]:
         anchor = len(mean) - 1
+    is_offset &= offsets <= ranks[anchor]
     is_offset[anchor] = False
     centred = np.flatnonzero(is_offset)
     multiples = -mean[centred] / mean[anchor]

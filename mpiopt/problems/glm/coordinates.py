@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.problems.glm.accurate import accurate_product
-from mpiopt.problems.glm.conditioning import ColumnTransform, column_moments, find_transform
+from mpiopt.problems.glm.conditioning import ColumnTransform, column_moments, find_axial_transform, find_transform
 from mpiopt.problems.penalty import Penalty
 from mpiopt.problems.problem import Fold, Problem
 from mpiopt.triangles import triangle_of
@@ -148,6 +148,9 @@ def column_transform(problem: Problem, agents: int, fold: Fold) -> ColumnTransfo
     assert isinstance(penalty, Penalty)
     places = unknowns_by_column(problem)[0]
     penalties = (penalty.l2 + 2 * penalty.nonconvex) * (places < penalty.size)
+    if problem.nonsmooth is not None:
+        is_smooth = problem.nonsmooth.is_smooth[unknowns_by_column(problem)].all(axis=0)
+        return find_axial_transform(problem.data_terms, penalties, is_smooth, fold)
     return find_transform(problem.data_terms, penalties, agents, fold)
 
 
@@ -165,7 +168,8 @@ def in_coordinates(problem: Problem, columns: ColumnTransform) -> tuple[Problem,
     for term in terms:
         term.design = term.design.times(columns.for_design)
     penalty = TransformedPenalty(problem.penalty, coordinates.matrix, coordinates.is_redundant)
-    return replace(problem, data_terms=terms, penalty=penalty), coordinates
+    nonsmooth = problem.nonsmooth and problem.nonsmooth.rescaled(coordinates.matrix.diagonal())
+    return replace(problem, data_terms=terms, penalty=penalty, nonsmooth=nonsmooth), coordinates
 
 
 def unknowns_by_column(problem: Problem) -> Ints:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mpiopt.arrays import Floats
+from mpiopt.arrays import Floats, Ints
 from mpiopt.problems.precision import DOUBLE, SINGLE
 from mpiopt.solver.confirmation.certificate import gap_bounds
 from mpiopt.solver.confirmation.decrement import Decrement
@@ -106,8 +106,9 @@ class Examiner:
 
     Attributes
     ----------
-    uses_hessian, uses_differences
-        Whether the whole Hessian may be asked for, or else made from differences of gradients.
+    uses_hessian, differences_up_to
+        Whether the whole Hessian may be asked for, and else up to which d it is made from
+        differences of gradients.
     is_double, is_convex, has_minimiser
         True where that is certain.
     ridge
@@ -118,7 +119,7 @@ class Examiner:
 
     tol: float
     uses_hessian: bool
-    uses_differences: bool
+    differences_up_to: int
     is_double: bool = False
     is_convex: bool = False
     has_minimiser: bool = False
@@ -129,6 +130,18 @@ class Examiner:
     def may_recede(self) -> bool:
         """Whether F is convex, but might keep falling along a ray."""
         return self.is_convex and not self.has_minimiser
+
+    def restricted(self, entries: Ints, dimension: int) -> "Examiner":
+        """Return the examiner of F as a function of these `entries` of all `dimension`."""
+        if self.ridge is None:
+            return self
+        convexity = self.ridge.convexity
+        coefficients = entries[entries < len(convexity)]
+        # The bound counts on a coefficient, and on all the intercepts.
+        has_intercepts = len(entries) - len(coefficients) == dimension - len(convexity)
+        if self.ridge.to_user or not (len(coefficients) and has_intercepts):
+            return replace(self, ridge=None)
+        return replace(self, ridge=Ridge(convexity[coefficients]))
 
     def examine(
         self, function: Function, point: Point, occasion: Occasion, rng: np.random.Generator
@@ -143,7 +156,7 @@ class Examiner:
 
         # With a penalty, the gradient alone often bounds the gap, and nothing need be sent.
         if occasion.passes and self.ridge is not None:
-            allowed = self._allowed_gap(point, _VANISHED)
+            allowed = self.allowed_gap(point)
             gap = RidgeBound(self.ridge, function, point)(point.gradient, allowed)
             if gap <= allowed:
                 return Finding(Reason.TOLERANCE, gap, allowed)
@@ -177,7 +190,7 @@ class Examiner:
     def _model(self, function: Function, point: Point, precision: float) -> Model:
         if self.uses_hessian:
             return Model.of_hessian(point, function.hessian(), precision)
-        if self.uses_differences:
+        if len(point.x) <= self.differences_up_to:
             return Model.of_differences(function, point, precision)
         return Model.of_diagonal(point)
 
@@ -185,7 +198,7 @@ class Examiner:
         self, function: Function, point: Point, occasion: Occasion, rng: np.random.Generator
     ) -> Finding | None:
         """Return what a certificate shows, or None if it takes the full examination."""
-        allowed = self._allowed_gap(point, _VANISHED)
+        allowed = self.allowed_gap(point)
         squared_slope = point.gradient @ (point.gradient / point.diagonal)
         is_above_rounding = squared_slope > _ABOVE_ROUNDING * DOUBLE**2 * point.squared_size
         for gap in gap_bounds(function, point, allowed, rng):
@@ -211,7 +224,8 @@ class Examiner:
             least /= 2 * len(model.units)
         return max(least, _LEAST_CURVATURE)
 
-    def _allowed_gap(self, point: Point, vanished: float) -> float:
+    def allowed_gap(self, point: Point, vanished: float = _VANISHED) -> float:
+        """Return how far F may be above its minimum. It is zero at a `vanished` share of its fall."""
         # Either measure of the fall can be huge: after a far start, or a long way round.
         fall = min(point.decrease, point.squared_reach)
         if point.value < 0:
@@ -230,7 +244,7 @@ class Examiner:
     ) -> Finding:
         """Estimate the gap, and compare it with the tolerance and with what rounding allows."""
         passed = Reason.TOLERANCE if occasion.passes else Reason.SINGLE_PRECISION
-        allowed = self._allowed_gap(point, _VANISHED)
+        allowed = self.allowed_gap(point)
         ridge = RidgeBound(self.ridge, function, point) if self.ridge else None
         decrement = Decrement(point, model, self._least_curvature(model), precision, ridge=ridge)
         gap = decrement.bound(point.gradient)
@@ -242,7 +256,7 @@ class Examiner:
         # Even the minimiser has a gap once it is rounded.
         rounding = 4 * precision**2 * point.squared_size
         allowed += rounding
-        at_last = self._allowed_gap(point, _VANISHED_AT_LAST) + rounding
+        at_last = self.allowed_gap(point, _VANISHED_AT_LAST) + rounding
         if precision == SINGLE:
             at_last += SINGLE * abs(point.value)
         # Conjugate gradients mostly end after as many steps as the method has taken.
@@ -296,7 +310,7 @@ class Examiner:
                 return replace(finding, reason=Reason.PLATEAU)
         if finding.is_minimiser and not self.is_convex:
             # A ray may pass through the minimiser, and so gain the gap that has been accepted.
-            accepted = min(finding.gap, self._allowed_gap(point, _VANISHED_AT_LAST))
+            accepted = min(finding.gap, self.allowed_gap(point, _VANISHED_AT_LAST))
             beyond_gap = max(enough, 10 * accepted)
             search = SaddleSearch(function, point, model, precision, slack, beyond_gap, rng)
             decrease = search.decrease()

@@ -34,6 +34,8 @@ class Point:
         |F| + mean_i ‖∇f_i‖²_{1/D}, the size of the terms that F and its gradient are made of.
     disagreement
         mean_i ‖x_i − x‖²_D.
+    smooth_gradient
+        Where F has a nonsmooth term h, this is ∇(F − h), and `gradient` F's least subgradient.
     """
 
     x: Floats
@@ -45,6 +47,7 @@ class Point:
     reach: Floats
     level: float
     disagreement: float
+    smooth_gradient: Floats | None = None
 
     @cached_property
     def extent(self) -> Floats:

@@ -158,8 +158,7 @@ class Probe:
             case _Command.HESSIAN:
                 return sweeps.mean(self._hessians)
             case _Command.PRECISION:
-                precisions = [[working_precision(agent, self._x)] for agent in agents]
-                return sweeps.up(np.array(precisions), np.maximum)
+                return sweeps.up(self._precisions()[:, None], np.maximum)
             case _Command.LAST_ROWS:
                 return sweeps.mean(self._last_rows(*map(int, sweeps.down(argument))))
             case _Command.OWN_CURVATURES:
@@ -186,6 +185,9 @@ class Probe:
     @property
     def _units(self) -> Floats:
         return 1 / np.sqrt(self._diagonal)
+
+    def _precisions(self) -> Floats:
+        return np.array([working_precision(agent, self._x) for agent in self._objectives.agents])
 
     def _expansions(self) -> Iterator[Expansion]:
         for agent, hessian in zip(self._objectives.agents, self._hessians, strict=True):

@@ -1,0 +1,99 @@
+"""``tracked-newton`` with an L1 penalty or bounds: a proximal Newton method."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from mpiopt.arrays import Bools, Floats, dot
+from mpiopt.curvature.matrices import DenseMatrix
+from mpiopt.curvature.newton import cholesky
+from mpiopt.curvature.proximal_step import proximal_point
+from mpiopt.curvature.trust_region import equilibrated
+from mpiopt.methods.base import Context
+from mpiopt.methods.tracked.acceptance import Trial
+from mpiopt.methods.tracked.hessian_bits import MARGIN
+from mpiopt.methods.tracked.metric import positive_diagonal
+from mpiopt.methods.tracked.newton import NewtonModel, TrackedNewton, products, shortened
+from mpiopt.methods.tracked.pairs import Pairs
+from mpiopt.methods.tracked.proximal import ProximalMethod, nonsmooth_of
+from mpiopt.triangles import triangle_of
+
+_MOST_SHIFTS = 4
+# A step may exceed the radius by this factor. Cutting it back would cost its exact zeros.
+_LENGTH_SLACK = 1.5
+
+
+@dataclass(frozen=True)
+class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
+    """Steps that minimise gᵀs + sᵀ(B + λD)s/2 + h(x + s), with λ large enough for the radius."""
+
+    tracker_accuracy: ClassVar[float] = 1e-8
+
+    def proximal_step(
+        self,
+        context: Context,
+        model: NewtonModel,
+        root: int,
+        x: Floats,
+        gradient: Floats,
+        radius: float,
+    ) -> Floats:
+        nonsmooth = nonsmooth_of(context)
+        metric = model.metric[root]
+        scaled = triangle_of(len(x)).unpack(equilibrated(model.matrix[root], metric))
+        matrix = DenseMatrix(scaled, np.sqrt(metric))
+        point = None
+        for _ in range(_MOST_SHIFTS):
+            point = proximal_point(matrix, metric, x, gradient, nonsmooth, start=point)
+            step = point - x
+            length = math.sqrt(metric @ step**2)
+            if not length > _LENGTH_SLACK * radius:
+                break
+            # If the step kept its direction, this curvature along it would make it fit.
+            curvature = -(gradient @ step + nonsmooth.change(x, point)) / (length * radius)
+            matrix = replace(matrix, shift=matrix.shift + curvature * (1 - radius / length))
+        step = shortened(step, metric, _LENGTH_SLACK * radius)
+        if not model.escape[root].any():
+            return step
+        # Negative curvature leads down both ways, and a bound may block one of them.
+        escape = shortened(model.escape[root], metric, radius)
+        ahead, behind = nonsmooth.project(x + step + np.array([escape, -escape])) - x
+        return ahead if metric @ ahead**2 >= 0.99 * metric @ behind**2 else behind
+
+    def completed(
+        self, context: Context, trial: Trial, point: Floats, tracker: Floats
+    ) -> tuple[Trial, Floats]:
+        trial, tracker = super().completed(context, trial, point, tracker)
+        if not trial.has_curvature:
+            return trial, tracker
+        # On a bound, F may curve downwards and yet be least. Taking the magnitudes of such
+        # eigenvalues would spoil the free entries' part of the model, so the two are uncoupled,
+        # as in Bertsekas, "Projected Newton methods" (1982).
+        triangle = triangle_of(point.shape[1])
+        x = point[context.mixer.roots]
+        left, right = nonsmooth_of(context).subdifferential(x, trial.gradient)
+        is_held = (left < 0) & (right > 0)
+        diagonals = positive_diagonal(trial, np.zeros_like(x))
+        hessians = trial.curvature.copy()
+        for root in np.flatnonzero(is_held.any(axis=1) & np.isfinite(trial.change)).tolist():
+            floor = MARGIN * self.rounding(context, trial, root).floor(trial.bits)
+            if cholesky(equilibrated(hessians[root], diagonals[root]), x.shape[1], floor) is None:
+                hessians[root] *= triangle.outer(1.0 * ~is_held[root])
+                hessians[root, triangle.diagonal[is_held[root]]] = diagonals[root, is_held[root]]
+        return replace(trial, curvature=hessians), tracker
+
+    def misses_gradient(self, context: Context, model: NewtonModel, trial: Trial) -> Bools:
+        nonsmooth = nonsmooth_of(context)
+        point = nonsmooth.moved(trial.x, trial.step)
+        modelled = trial.old_gradient + products(model, trial.step)
+        miss = nonsmooth.least_subgradient(point, trial.gradient)
+        miss -= nonsmooth.least_subgradient(point, modelled)
+        before = nonsmooth.least_subgradient(trial.x, trial.old_gradient)
+        weight = 1 / model.metric
+        return ~(dot(weight, miss**2) < self.refresh**2 * dot(weight, before**2))
+
+    def updated_pairs(self, context: Context, model: NewtonModel, trial: Trial) -> Pairs:
+        # The proximal step needs B itself, which cannot hold a curvature below its floor.
+        return model.pairs
