@@ -89,6 +89,6 @@ class LimitedMemoryMatrix:
 def _solved(matrix: Floats, right: Floats) -> Floats:
     """Solve a small system. If it is singular, the answer is zero, which leaves the pairs out."""
     try:
-        return np.linalg.solve(matrix, right)
+        return np.asarray(np.linalg.solve(matrix, right), np.float64)
     except np.linalg.LinAlgError:
         return np.zeros_like(right)

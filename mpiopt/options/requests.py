@@ -4,7 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 from mpiopt.errors import InputError
-from mpiopt.options.table import DATA_OPTIONS, Values
+from mpiopt.options.table import BOUNDS, DATA_OPTIONS, Values
 from mpiopt.problems.problem import ProblemSource
 from mpiopt.solver.request import Request
 
@@ -17,6 +17,9 @@ _PENALTIES = ("l2", "nonconvex")
 def request_of(values: Values) -> Request:
     """Return the run that `values` describe, or refuse options that do not fit together."""
     source = _source(values)
+    if source == "data" and (values.get("l1") or "errors" in values):
+        # Without `l2`, these ask for the lasso and for the maximum-likelihood estimate.
+        values = {"l2": 0.0, **values}
     given = _fields_of(Request, values)
     dimension = values.get("dimension")
     if "x0" in values:
@@ -29,6 +32,11 @@ def request_of(values: Values) -> Request:
             dimension = x0.shape[-1]
         if x0.ndim == 2:
             given.setdefault("agents", len(x0))
+    for keyword in BOUNDS:
+        if keyword in values:
+            from mpiopt.options.start_file import read_bound
+
+            given[keyword] = read_bound(keyword, values[keyword])
     given["problem"] = _problem(source, values, dimension)
     return Request(**given)
 

@@ -1,7 +1,9 @@
-"""The start of a run from a file: one vector for all agents, or a row for each."""
+"""Vectors from files: the start of a run, for all agents or for each, and bounds."""
 
+import os
 import re
 import unicodedata
+from contextlib import suppress
 
 import numpy as np
 
@@ -22,6 +24,23 @@ def read_start(path: str, dimension: int | None) -> Floats:
     A single row or column is one vector. Only with a `dimension` of 1 is a column a start for
     each agent.
     """
+    name = f"`x0` {path}"
+    return checked_start(_read(path, name, dimension), name)
+
+
+def read_bound(keyword: str, given: str | list[str]) -> float | Floats:
+    """Return the value of `lower` or `upper`: a number, a list of them, or a file like a start."""
+    if isinstance(given, list):
+        return np.array(given, float)
+    with suppress(ValueError):
+        return float(given)
+    if not os.path.exists(given):
+        raise InputError(f"`{keyword}` takes a number or a file, and there is no file {given}")
+    return _read(given, f"`{keyword}` {given}", None)
+
+
+def _read(path: str, name: str, dimension: int | None) -> Floats:
+    """Read the file at `path`, which messages call `name`."""
     with opened(path) as file:
         magic = file.read(6)
     if magic.startswith(b"\x89HDF"):
@@ -29,27 +48,27 @@ def read_start(path: str, dimension: int | None) -> Floats:
 
         found = load(path).x
     elif magic == b"\x93NUMPY":
-        found = _read_array(path)
+        found = _read_array(path, name)
     else:
-        found = _read_numbers(path, dimension)
+        found = _read_numbers(path, name, dimension)
     is_column = found.shape[1:] == (1,)
     if not (is_column and dimension == 1 and len(found) > 1):
         found = np.atleast_1d(found.squeeze())
-    return checked_start(found, f"`x0` {path}")
+    return found
 
 
-def _read_array(path: str) -> Floats:
+def _read_array(path: str, name: str) -> Floats:
     try:
         return np.load(path, allow_pickle=False)
     except (ValueError, OSError, EOFError) as error:
-        raise InputError(f"`x0` {path}: {error}") from None
+        raise InputError(f"{name}: {error}") from None
 
 
-def _read_numbers(path: str, dimension: int | None) -> Floats:
+def _read_numbers(path: str, name: str, dimension: int | None) -> Floats:
     """Read lines of equal length as the rows of a table, and any other numbers as one vector."""
     text = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), read_text(path))
     lines = [_COMMENT.sub("", line).strip() for line in text.split("\n")]
-    rows = _rows_of_numbers(path, lines)
+    rows = _rows_of_numbers(name, lines)
     vector = np.array([value for row in rows for value in row])
     # A long vector may be wrapped over several lines, as NumPy prints it within one pair of
     # brackets.
@@ -59,13 +78,13 @@ def _read_numbers(path: str, dimension: int | None) -> Floats:
     return np.array(rows)
 
 
-def _rows_of_numbers(path: str, lines: list[str]) -> list[list[float]]:
+def _rows_of_numbers(name: str, lines: list[str]) -> list[list[float]]:
     """Return the numbers on each line that has any. Brackets around a line are passed over."""
     lines = [line.replace("],", "]").strip("[] \t") for line in lines]
     # A spreadsheet writes an empty row as separators alone.
     filled = {number: line for number, line in enumerate(lines, 1) if line.strip(",;")}
     if not filled:
-        raise InputError(f"`x0` {path} holds no numbers")
+        raise InputError(f"{name} holds no numbers")
     text = " ".join(filled.values())
     word_pattern = r'"[^"]*"|[^,;\s]+'
     if _has_decimal_commas(text):
@@ -76,7 +95,7 @@ def _rows_of_numbers(path: str, lines: list[str]) -> list[list[float]]:
 
     rows = []
     for number, line in filled.items():
-        place = f"`x0` {path}, line {number}"
+        place = f"{name}, line {number}"
         if grouped := re.search(grouped_pattern, line):
             raise InputError(
                 f"{place}: {grouped.group()!r} may be one number or several; write it without "

@@ -147,6 +147,8 @@ class Option(NamedTuple):
         return long_name(self.keyword)
 
 
+BOUNDS = ("lower", "upper")
+
 PROBLEM_OPTIONS = (
     Option("problem", "NAME", "a generated problem, such as ridge or rosenbrock"),
     Option("objective", "FILE.py:NAME", "a function NAME(agent, agents) -> Objective", file_name),
@@ -156,6 +158,9 @@ PROBLEM_OPTIONS = (
         "FILE",
         "the start, or a row for each agent: text, .npy or a result file (zero)",
         file_name,
+    ),
+    Option(
+        "l1", "X", "add X times the sum of |x|; for data, --l2 is then 0 by default (0)", number
     ),
     Option("lower", "X|FILE", "a lower bound on x, or a file with one for each entry", bound),
     Option("upper", "X|FILE", "an upper bound, likewise", bound),

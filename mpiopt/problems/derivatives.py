@@ -78,7 +78,9 @@ def check_derivatives(
 class _Point:
     """An objective at one x, which messages call `where`. Its value has shape (1,)."""
 
-    def __init__(self, objective: Any, agent: int, x: Floats, where: str, bounds: Nonsmooth | None) -> None:
+    def __init__(
+        self, objective: Any, agent: int, x: Floats, where: str, bounds: Nonsmooth | None
+    ) -> None:
         self.objective = objective
         self.bounds = bounds
         self.agent = agent
@@ -170,7 +172,9 @@ def _nearby(start: _Point, random: np.random.Generator) -> _Point | None:
     shift = sizes * np.where(x, x * signs, 1)
     for distance in _NEARBY_DISTANCES:
         try:
-            point = _Point(start.objective, start.agent, x + distance * shift, "near the start", start.bounds)
+            point = _Point(
+                start.objective, start.agent, x + distance * shift, "near the start", start.bounds
+            )
         except Exception:
             continue
         if point.finite:

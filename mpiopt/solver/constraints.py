@@ -22,7 +22,8 @@ def with_nonsmooth(problem: Problem, request: Request) -> Problem:
     lower = _bounds("lower", request.lower, -np.inf, size, dimension)
     upper = _bounds("upper", request.upper, np.inf, size, dimension)
     for entry in np.flatnonzero(lower > upper):
-        where = f" at entry {entry}" if np.ndim(request.lower) or np.ndim(request.upper) else ""
+        is_vector = any(isinstance(bound, np.ndarray) for bound in (request.lower, request.upper))
+        where = f" at entry {entry}" if is_vector else ""
         raise InputError(f"`lower` is above `upper`{where}: {lower[entry]:g} > {upper[entry]:g}")
     nonsmooth = Nonsmooth(np.where(np.arange(dimension) < size, request.l1, 0.0), lower, upper)
     if nonsmooth.is_smooth.all():

@@ -176,7 +176,14 @@ class Monitor:
             measured = Measured(found.mean, scale.curvature, found.point)
             rng = generator(self._context.seed, "noise", iteration=occasion.iteration)
             return examine_face(
-                examiner, self.sweeps, self._objectives, nonsmooth, measured, occasion, rng, must_stop
+                examiner,
+                self.sweeps,
+                self._objectives,
+                nonsmooth,
+                measured,
+                occasion,
+                rng,
+                must_stop,
             )
 
         def task(function: Function) -> Floats:

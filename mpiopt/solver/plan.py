@@ -90,7 +90,9 @@ class Plan:
         """Undo `to_user`. Collective."""
         if self.wide and self.wide.merged:
             return self.wide.merged.from_user(x)
-        return _within_bounds(self.problem, self.coordinates.from_user(x) if self.coordinates else x)
+        return _within_bounds(
+            self.problem, self.coordinates.from_user(x) if self.coordinates else x
+        )
 
 
 def make_plan(topology: Topology, request: Request, resumed: Header | None) -> Plan:
@@ -228,7 +230,7 @@ def require_same_request(world: World, request: Request) -> None:
     elsewhere = ("problem", "x0", "x0_name", "graph", "method", "options", "output")
     given = {name: repr(getattr(request, name)) for name in names if name not in elsewhere}
     for name, bound in ("lower", request.lower), ("upper", request.upper):
-        if np.ndim(bound):
+        if isinstance(bound, np.ndarray):
             given[name] = digest(bound)
     given["output"] = str(request.output)
     given["options"] = json.dumps(record_of(dict(request.options)), sort_keys=True)

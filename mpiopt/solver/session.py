@@ -137,8 +137,8 @@ class Session:
         start = checked_start(x0, "`x0`")
         if agents is None and start.ndim == 2:
             agents = len(start)
-        # For these two, None stands for the default.
-        for name in ("tol", "options"):
+        # For these, None stands for the default.
+        for name in ("tol", "options", "l1"):
             if name in keywords and keywords[name] is None:
                 del keywords[name]
         keywords.setdefault("seed", self._topology.seed)
@@ -150,6 +150,9 @@ def solve(
     objectives: Objectives,
     x0: ArrayLike,
     *,
+    l1: float = 0.0,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     agents: int | None = None,
     graph: Any = DEFAULT_GRAPH,
     weights: str | None = None,
@@ -179,6 +182,11 @@ def solve(
         objective. The function is called only on the rank that owns the agent.
     x0
         The start, of shape (d,), or a start for each agent, of shape (N, d).
+    l1
+        Adds l1 · ‖x‖₁ to F. The entries that it removes are exactly zero.
+    lower, upper
+        Bounds on x: a number, or one for each entry. No objective is called beyond them, and a
+        start beyond them is moved onto them.
     agents
         N. By default the list's length, the number of starts, the graph's size, the number of
         ranks if there are several, or 10.
@@ -217,6 +225,9 @@ def solve(
         return session.solve(
             objectives,
             x0,
+            l1=l1,
+            lower=lower,
+            upper=upper,
             method=method,
             options=options,
             mixing=mixing,

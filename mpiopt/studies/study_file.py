@@ -11,7 +11,7 @@ from typing import Any
 
 from mpiopt.errors import InputError, as_keys, unknown_name
 from mpiopt.network.graphs.families import FAMILIES
-from mpiopt.options.table import OPTIONS, name_of_key
+from mpiopt.options.table import BOUNDS, OPTIONS, name_of_key
 from mpiopt.options.toml_file import read_toml
 from mpiopt.studies.checks import check_points
 from mpiopt.studies.grid import SETTING, Entry, Options, Point, expand, problem_names, words_of
@@ -62,6 +62,9 @@ def input_files(options: Options) -> dict[str, list[str]]:
     files = {name: words_of(options[name]) for name in ("data", "x0", "graph") if name in options}
     if str(options.get("graph")).partition(":")[0] in FAMILIES:
         del files["graph"]
+    for name in BOUNDS:
+        if isinstance(options.get(name), str) and os.path.isfile(options[name]):
+            files[name] = [options[name]]
     for name in ("objective", "method"):
         file = str(options.get(name, "")).rpartition(":")[0]
         if file:

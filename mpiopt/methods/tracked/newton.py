@@ -138,7 +138,7 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         if not context.mixer.exact and trial.bits <= 16 and iteration >= 0:
             # Over so short a step, what a well-conditioned model misses is the mixing's noise.
             is_stale &= ~(trial.length(model.metric) < _NOISY * trial.least_length(model.metric))
-        bits = np.full(len(miss), trial.bits)
+        bits = np.full(len(is_stale), trial.bits)
         if self.bits == "auto" and trial.has_curvature:
             diagonal = positive_diagonal(trial, model.metric)
             # This is the eigenvalue floor if the floor was what held the last step back.

@@ -70,7 +70,9 @@ class ProximalMethod(TrackedMethod[M]):
         steps: Floats,
         iteration: int,
     ) -> tuple[Floats, RoundPlan]:
-        steps, plan = adopt_step(context.mixer, plan, votes, steps, _is_proposer(context, iteration))
+        steps, plan = adopt_step(
+            context.mixer, plan, votes, steps, _is_proposer(context, iteration)
+        )
         return nonsmooth_of(context).moved(x, steps), plan
 
     def consensus_error(

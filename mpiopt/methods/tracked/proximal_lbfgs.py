@@ -54,7 +54,9 @@ class ProximalLBFGS(ProximalMethod[LimitedMemory], TrackedLBFGS):
         found = _descent_step(LimitedMemoryMatrix(diagonal[entries], steps, changes), *face)
         if found is None:
             # Rounding has cost B its definiteness, which the diagonal alone cannot lose.
-            found = _descent_step(LimitedMemoryMatrix(diagonal[entries], steps[:0], changes[:0]), *face)
+            found = _descent_step(
+                LimitedMemoryMatrix(diagonal[entries], steps[:0], changes[:0]), *face
+            )
         if found is not None:
             step[entries] = found
         steps = np.zeros_like(model.metric)

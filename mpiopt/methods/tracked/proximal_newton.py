@@ -52,7 +52,7 @@ class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
             if not length > _LENGTH_SLACK * radius:
                 break
             # If the step kept its direction, this curvature along it would make it fit.
-            curvature = -(gradient @ step + nonsmooth.change(x, point)) / (length * radius)
+            curvature = -float(gradient @ step + nonsmooth.change(x, point)) / (length * radius)
             matrix = replace(matrix, shift=matrix.shift + curvature * (1 - radius / length))
         step = shortened(step, metric, _LENGTH_SLACK * radius)
         if not model.escape[root].any():

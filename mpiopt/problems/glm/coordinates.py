@@ -11,7 +11,12 @@ from scipy import sparse
 
 from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.problems.glm.accurate import accurate_product
-from mpiopt.problems.glm.conditioning import ColumnTransform, column_moments, find_axial_transform, find_transform
+from mpiopt.problems.glm.conditioning import (
+    ColumnTransform,
+    column_moments,
+    find_axial_transform,
+    find_transform,
+)
 from mpiopt.problems.penalty import Penalty
 from mpiopt.problems.problem import Fold, Problem
 from mpiopt.triangles import triangle_of
@@ -149,7 +154,7 @@ def column_transform(problem: Problem, agents: int, fold: Fold) -> ColumnTransfo
     places = unknowns_by_column(problem)[0]
     penalties = (penalty.l2 + 2 * penalty.nonconvex) * (places < penalty.size)
     if problem.nonsmooth is not None:
-        is_smooth = problem.nonsmooth.is_smooth[unknowns_by_column(problem)].all(axis=0)
+        is_smooth = np.logical_and.reduce(problem.nonsmooth.is_smooth[unknowns_by_column(problem)])
         return find_axial_transform(problem.data_terms, penalties, is_smooth, fold)
     return find_transform(problem.data_terms, penalties, agents, fold)
 

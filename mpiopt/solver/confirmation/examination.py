@@ -225,7 +225,7 @@ class Examiner:
         return max(least, _LEAST_CURVATURE)
 
     def allowed_gap(self, point: Point, vanished: float = _VANISHED) -> float:
-        """Return how far F may be above its minimum. It is zero at a `vanished` share of its fall."""
+        """Return the largest gap that passes. F is zero at a `vanished` share of its fall."""
         # Either measure of the fall can be huge: after a far start, or a long way round.
         fall = min(point.decrease, point.squared_reach)
         if point.value < 0:
