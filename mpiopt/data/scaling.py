@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mpiopt.arrays import Floats
-from mpiopt.data.rows import Matrix
+from mpiopt.data.rows import Matrix, compact
 
 SCALINGS = ("none", "standard", "maxabs", "unit-rows")
 
@@ -90,22 +90,24 @@ def _dense_moments(matrix: Floats, weights: Floats) -> Moments:
 def _sparse_moments(matrix: Matrix, weights: Floats) -> Moments:
     count, width = matrix.shape
     total = float(weights.sum())
-    columns = matrix.indices
+    # NumPy would convert narrower indices in each of the calls below.
+    columns = matrix.indices.astype(np.intp)
     values = matrix.data
-    entry_weights = np.repeat(weights, np.diff(matrix.indptr))
 
-    def weighted_sums(terms: Floats | float) -> Floats:
-        return np.bincount(columns, entry_weights * terms, width).astype(float)
+    def weighted_sums(terms: Floats) -> Floats:
+        """Return each column's Σ w t. A product with a matrix takes one pass, and no copy."""
+        return compact(terms, matrix.indices, matrix.indptr, width).T @ weights
 
     # This is the weight of each column's zeros. Rounding must not give a full column any.
     is_full = np.bincount(columns, minlength=width) == count
-    zeros = np.where(is_full, 0.0, np.maximum(total - weighted_sums(1.0), 0.0))
+    zeros = np.where(is_full, 0.0, np.maximum(total - weighted_sums(np.ones(len(values))), 0.0))
     mean = weighted_sums(values) / total
     # A second pass takes out the rounding of the first, so that a constant has no spread.
     mean += (weighted_sums(values - mean[columns]) - zeros * mean) / total
     squares = weighted_sums((values - mean[columns]) ** 2) + zeros * mean**2
     largest = np.zeros(width)
-    np.maximum.at(largest, columns, np.sqrt(entry_weights) * np.abs(values))
+    sizes = np.repeat(np.sqrt(weights), np.diff(matrix.indptr)) * np.abs(values)
+    np.maximum.at(largest, columns, sizes)
     return Moments(total, mean, squares, largest)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mpiopt.arrays import Floats, Ints
@@ -47,19 +48,35 @@ class InputSummary:
     @classmethod
     def of(cls, table: Floats) -> Self:
         """Return the summary of a dense `table` (n, columns), in which NaN is a missing value."""
-        present = ~np.isnan(table)
-        nonzero = present & (table != 0)
-        logs = np.log(np.abs(table), out=np.zeros(table.shape), where=nonzero)
-        log_mean = logs.sum(axis=0) / np.maximum(nonzero.sum(axis=0), 1)
+        count, width = table.shape
+        # Only the entries that are not zero are looked at, as most of a sparse matrix's are zero.
+        places = np.flatnonzero(table != 0)
+        values = table.take(places)
+        is_gap = np.isnan(values)
+        gaps = np.bincount(places[is_gap] % width, minlength=width)
+        columns = places[~is_gap] % width
+        values = values[~is_gap]
+
+        def sums(terms: NDArray[Any]) -> Floats:
+            return np.bincount(columns, terms, width).astype(float)
+
+        logs = np.log(np.abs(values))
+        positives = sums(values > 0)
+        negatives = sums(values < 0)
+        log_mean = sums(logs) / np.maximum(positives + negatives, 1)
+        log_low = np.full(width, np.inf)
+        log_high = np.full(width, -np.inf)
+        np.minimum.at(log_low, columns, logs)
+        np.maximum.at(log_high, columns, logs)
         return cls(
-            values=present.sum(axis=0, dtype=float),
-            positives=(table > 0).sum(axis=0, dtype=float),
-            negatives=(table < 0).sum(axis=0, dtype=float),
-            fractions=(table > np.floor(table)).sum(axis=0, dtype=float),
+            values=(count - gaps).astype(float),
+            positives=positives,
+            negatives=negatives,
+            fractions=sums(values > np.floor(values)),
             log_mean=log_mean,
-            log_squares=np.square(logs - log_mean).sum(axis=0, where=nonzero),
-            log_low=logs.min(axis=0, where=nonzero, initial=np.inf),
-            log_high=logs.max(axis=0, where=nonzero, initial=-np.inf),
+            log_squares=sums(np.square(logs - log_mean[columns])),
+            log_low=log_low,
+            log_high=log_high,
         )
 
     @property

@@ -25,6 +25,12 @@ def limited_threads(cores: int) -> AbstractContextManager[object]:
 
 def _other_modules() -> int:
     """Return how many modules are loaded besides mpiopt's own, none of which is compiled code."""
+    return _count_others(len(sys.modules))
+
+
+@lru_cache(maxsize=1)
+def _count_others(loaded: int) -> int:
+    """Go through the names, which is needed only when the number that is `loaded` has changed."""
     return sum(not name.startswith("mpiopt.") for name in list(sys.modules))
 
 

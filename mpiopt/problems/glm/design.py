@@ -240,7 +240,7 @@ def make_design(matrix: Matrix, shift: Floats | None, intercept: bool, agents: i
         matrix.eliminate_zeros()
         nonzeros = matrix.nnz
     else:
-        nonzeros = np.count_nonzero(matrix)
+        nonzeros = np.count_nonzero(matrix != 0)
     if count * width <= _SMALL_MATRIX or nonzeros >= _DENSE_FROM * count * width:
         return _dense_design(matrix, shift, intercept)
     return _sparse_design(matrix, shift, intercept, _PAIR_BUDGET // agents)
@@ -264,13 +264,22 @@ def _dense_design(matrix: Matrix, shift: Floats | None, intercept: bool) -> Dens
 def _sparse_design(
     matrix: Matrix, shift: Floats | None, intercept: bool, pair_budget: int
 ) -> SparseDesign:
-    matrix = sparse.csr_array(matrix)
+    if not sparse.issparse(matrix):
+        matrix = _compressed(matrix)
     if intercept:
         ones = sparse.csr_array(np.ones((matrix.shape[0], 1)))
         matrix = sparse.hstack([matrix, ones], format="csr")
         if shift is not None:
             shift = np.append(shift, 0.0)
     return SparseDesign(_sorted(matrix), shift, pair_budget)
+
+
+def _compressed(dense: Floats) -> Matrix:
+    """Return the CSR form of a matrix. SciPy goes by way of coordinates, which is slower."""
+    count, width = dense.shape
+    places = np.flatnonzero(dense != 0)
+    starts = np.searchsorted(places, width * np.arange(count + 1))
+    return compact(dense.take(places), places % width, starts, width)
 
 
 def _sorted(matrix: sparse.csr_array) -> Matrix:
