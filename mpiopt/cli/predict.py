@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import IO
 
 import mpiopt
@@ -54,6 +55,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print only the scores, as one JSON object")
     add("--label", metavar="COLUMN", help="the labels to score against (as in training)")
     add("--no-scores", action="store_true", help="pass over any labels")
+    offsets = parser.add_mutually_exclusive_group()
+    offsets.add_argument("--offset", metavar="COLUMN", help="the offsets (as in training)")
+    offsets.add_argument("--no-offset", action="store_true", help="predict at an offset of zero")
     add("--missing", metavar="HOW", help="refuse, drop (no prediction) or mean (as in training)")
     add_options(parser, _READ_OPTIONS)
 
@@ -71,11 +75,18 @@ def execute(args: argparse.Namespace) -> int:
     if result.status != "converged":
         _log.warning("%s ended as %s, not converged", args.result, result.status)
     model = LinearModel.from_description(result.model, len(result.x))
+    if args.no_offset:
+        model = replace(model, schema=replace(model.schema, offset=None))
+    # Labels that were observed at other offsets say nothing of such predictions.
+    scoring = not (args.no_scores or args.no_offset)
     options = ReadOptions(
-        label=args.label, missing=args.missing or model.missing, **values_of(args, _READ_OPTIONS)
+        label=args.label,
+        offset=args.offset,
+        missing=args.missing or model.missing,
+        **values_of(args, _READ_OPTIONS),
     )
     paths = files.files_here(args.data)
-    predictor = Predictor(model, result.x, paths, options, scoring=not args.no_scores)
+    predictor = Predictor(model, result.x, paths, options, scoring=scoring)
     with _destination(args, paths) as file:
         _write(predictor, file)
     scores = predictor.scores()

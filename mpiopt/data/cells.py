@@ -65,7 +65,7 @@ def number(text: str, decimal: str) -> float | None:
         # Adding zero turns a negative zero into a positive one.
         return float(text.translate(_TO_PYTHON[decimal])) + 0.0
     if _INFINITY.fullmatch(text):
-        return math.inf
+        return -math.inf if text.startswith("-") else math.inf
     return math.nan if text.lower() in _MISSING_NUMBERS else None
 
 

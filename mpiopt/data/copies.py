@@ -12,7 +12,7 @@ _ROUNDING = 1e-11
 
 
 @np.errstate(all="ignore")
-def repeated_files(profiles: Mapping[str, FileProfile]) -> list[str]:
+def repeated_files(profiles: Mapping[str, FileProfile], kind: str = "files") -> list[str]:
     """Return a warning if a table seems to copy another, or to join all the others."""
     tables = {path: each for path, each in profiles.items() if each.sums.size}
     if len(tables) < 2:
@@ -35,7 +35,7 @@ def repeated_files(profiles: Mapping[str, FileProfile]) -> list[str]:
     if has_their_rows and largest in first_with.values():
         sums = np.sum([each.sums for each in tables.values()], axis=0)
         if np.allclose(whole.sums, sums, rtol=_ROUNDING, atol=0):
-            return [_warning(largest, "all the other files together")]
+            return [_warning(largest, f"all the other {kind} together")]
     return []
 
 

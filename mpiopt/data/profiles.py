@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ CODES = range(-1, 15)
 # Numeric labels with more values than this are a quantity, and are not counted.
 _MOST_LABELS = 30
 _END_ROWS = 40
+_ENTRIES_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,6 +223,15 @@ class ProfiledFile:
         profile = FileProfile.of(rows, self.schema.format == "table", self._detailed)
         self.profile = profile if self.profile is None else self.profile.merge(profile)
         return rows
+
+
+def profile_in_pieces(rows: Rows, is_table: bool) -> FileProfile:
+    """Return the detailed profile of many `rows`, without temporaries of their size."""
+    pieces = 1 + rows.numbers.size // _ENTRIES_AT_ONCE
+    chosen = np.array_split(np.flatnonzero(~np.isnan(rows.weights)), pieces)
+    return reduce(
+        FileProfile.merge, (FileProfile.of(rows[each], is_table, True) for each in chosen)
+    )
 
 
 def table_numbers(rows: Rows) -> Floats:

@@ -134,10 +134,14 @@ class RowBuffer:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """`count` successive rows of a file. ``parse(indices)`` reads those rows alone."""
+    """`count` successive rows of a file. ``parse(indices)`` reads those rows alone.
+
+    ``locate(index)`` gives a row's place in the file, such as "line 7".
+    """
 
     count: int
     parse: Callable[[Ints], Rows]
+    locate: Callable[[int], str]
 
     def parse_all(self) -> Rows:
         """Read every row."""
@@ -145,7 +149,7 @@ class Batch:
 
     def changed(self, change: Callable[[Rows], Rows]) -> "Batch":
         """Return a batch whose rows pass through `change` as they are parsed."""
-        return Batch(self.count, lambda chosen: change(self.parse(chosen)))
+        return Batch(self.count, lambda chosen: change(self.parse(chosen)), self.locate)
 
 
 def row_of(matrix: Matrix, entries: Any) -> Ints:

@@ -10,7 +10,13 @@ from mpiopt.data.encoding import Encoding, agree_encoding
 from mpiopt.data.levels import in_order, label_text
 from mpiopt.models import labels, report
 from mpiopt.models.reading import Reading, read_data
-from mpiopt.models.training import DataOptions, agree_counts, check_rows, check_text_columns
+from mpiopt.models.training import (
+    DataOptions,
+    agree_counts,
+    check_offsets,
+    check_rows,
+    check_text_columns,
+)
 from mpiopt.problems.glm.losses import CLASSIFIERS, find_loss
 
 # With no loss to go by, whole numbers with at most this many values are taken for classes.
@@ -33,10 +39,16 @@ class Inspection:
         if agents is None or not files.is_agent_pattern(options.paths):
             agents = len(files.files_here(options.paths))
         options = replace(options, partition="shuffle")
-        reading = read_data(options, agents, range(agents), _fold, detailed=True)
+        column = options.site_column
+        if column is not None:
+            agents = len(column.names)
+        reading = read_data(
+            options, agents, range(agents), _fold, detailed=True, site_column=column
+        )
         classify = find_loss(options.loss)[0] in CLASSIFIERS if has_loss else _has_classes(reading)
-        _, counts = agree_counts(reading, options, classify, _fold)
+        shards, counts = agree_counts(reading, options, classify, _fold)
         check_rows(options, counts, warn=True)
+        check_offsets(shards, options, reading.schema, _fold, warn=True)
         is_text = any(isinstance(label, str) for label in counts.classes)
         classes = in_order(counts.classes) if is_text else tuple(sorted(counts.classes))
         encoding = agree_encoding(reading.schema, counts, options)
@@ -60,20 +72,25 @@ class Inspection:
         """Return the description as JSON values."""
         schema = self.reading.schema
         sites = self._sites()
+        heads = [{"path": path} for path in sites]
+        if schema.site:
+            heads = [{"name": name} for name in self.reading.sites]
         return {
-            "rows": sum(site["rows"] for site in sites.values()),
+            "rows": sum(profile.rows for profile in self.reading.profiles.values()),
             "rows_left_out": self.counts.dropped + self.counts.weightless,
             "label": schema.label or None,
+            "offset": schema.offset,
+            "site": schema.site,
             "classes": [label_text(label) for label in self.classes] or None,
             "features": self.encoding.features,
             "columns_left_out": report.unused_columns(self.reading),
-            "sites": [{"path": path, **site} for path, site in sites.items()],
+            "sites": [head | site for head, site in zip(heads, sites.values(), strict=True)],
         }
 
     def _sites(self) -> dict[str, dict[str, Any]]:
         return {
             path: report.site_report(profile, self.reading.schema, self.encoding.base)
-            for path, profile in self.reading.profiles.items()
+            for path, profile in (self.reading.site_profiles or self.reading.profiles).items()
         }
 
 

@@ -1,19 +1,21 @@
 """From the rows' labels and weights to the targets and weights of a loss."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mpiopt.arrays import Floats
+from mpiopt.arrays import Floats, Ints
 from mpiopt.data import cells
 from mpiopt.data.counts import ColumnCounts, positions
 from mpiopt.data.levels import check_spellings, in_order, listed
 from mpiopt.data.levels import label_text as label_text
 from mpiopt.data.limits import MAX_CLASSES
-from mpiopt.data.rows import Rows
+from mpiopt.data.rows import Batch, Rows
 from mpiopt.data.schema import Schema
 from mpiopt.errors import InputError
+from mpiopt.problems.glm.losses import LOG_LINKED, outside_domain, variance_power
 
 
 def agree_classes(counts: ColumnCounts, loss: str, schema: Schema) -> tuple[Any, ...]:
@@ -52,12 +54,40 @@ def agree_classes(counts: ColumnCounts, loss: str, schema: Schema) -> tuple[Any,
     return classes
 
 
+def within_domain(batch: Batch, path: str, loss: str, missing: str) -> Batch:
+    """Return a batch that refuses labels which a `loss` with the log link cannot take.
+
+    Rows that the fit leaves out may have any label, as a claim of size zero and weight zero has.
+    """
+    power = variance_power(loss)
+
+    def parse(chosen: Ints) -> Rows:
+        rows = batch.parse(chosen)
+        if rows.labels.dtype == object or not outside_domain(rows.labels, power).any():
+            return rows
+        is_used = (rows.weights > 0) & ~rows.unlabelled()
+        if missing == "drop":
+            is_used &= ~rows.incomplete()
+        for row in np.flatnonzero(outside_domain(rows.labels, power) & is_used)[:1]:
+            label = rows.labels[row]
+            needed = "above 0" if power == 2 else "of at least 0"
+            hint = '; `loss="tweedie:1.5"` takes zeros too' if label == 0 else ""
+            raise InputError(
+                f'{path}, {batch.locate(chosen[row])}: `loss="{loss}"` needs labels {needed}, not '
+                f"{label:g}{hint}"
+            )
+        return rows
+
+    return replace(batch, parse=parse)
+
+
 def check_intercepts(counts: ColumnCounts, loss: str) -> None:
     """Refuse labels for which an intercept, which no penalty holds back, would run to −∞."""
-    if loss == "poisson" and not counts.positives:
+    if loss in LOG_LINKED and not counts.positives:
+        noun = "count" if loss == "poisson" else "label"
         raise InputError(
-            f'every count is zero{_among_weighted_rows(counts)}; `loss="poisson"` with '
-            "`intercept` needs a count above zero, or it has no minimiser"
+            f'every {noun} is zero{_among_weighted_rows(counts)}; `loss="{loss}"` with '
+            f"`intercept` needs a {noun} above zero, or it has no minimiser"
         )
     absent = [label for label in counts.weightless_classes if label not in counts.classes]
     if loss == "softmax" and absent:
@@ -79,8 +109,6 @@ def targets(rows: Rows, loss: str, classes: tuple[Any, ...]) -> Floats:
             f'`loss="{loss}"` needs numbers as labels, not {cells.shown(rows.labels[0])}; '
             'choose the column with `label`, or use `loss="logistic"` or softmax'
         )
-    if loss == "poisson" and (rows.labels < 0).any():
-        raise InputError(f'`loss="poisson"` needs labels of at least 0, not {rows.labels.min():g}')
     return rows.labels.astype(float)
 
 

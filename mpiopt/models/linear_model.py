@@ -1,7 +1,7 @@
 """A linear model: all that leads from a data file to predictions, and its form in a result file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -12,7 +12,9 @@ from mpiopt.data.encoding import Encoding
 from mpiopt.data.rows import Rows
 from mpiopt.data.scaling import Scaling
 from mpiopt.data.schema import Schema
+from mpiopt.errors import InputError
 from mpiopt.models.input_summary import InputSummary
+from mpiopt.problems.glm.losses import LOG_LINKED, variance_power
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,10 @@ class LinearModel:
         The option `missing` of the fit, which prediction takes as its default.
     summary
         What the training data's numeric columns were like. Older result files have none.
+    parameters
+        The loss's parameter by its name: Tweedie's ``power`` or Huber's ``delta``.
+    sites
+        The name of each agent's site, if the agents were the values of a column or the files.
     """
 
     loss: str
@@ -43,6 +49,8 @@ class LinearModel:
     scaling: Scaling
     missing: str
     summary: InputSummary | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    sites: tuple[str, ...] = ()
 
     @property
     def outputs(self) -> int:
@@ -53,6 +61,13 @@ class LinearModel:
     def dimension(self) -> int:
         """The length of x."""
         return self.outputs * (self.encoding.features + self.has_intercept)
+
+    @property
+    def power(self) -> float | None:
+        """The p of the variance μᵖ if the margin is the logarithm of the mean μ, or else None."""
+        if self.loss not in LOG_LINKED:
+            return None
+        return self.parameters.get("power") or variance_power(self.loss)
 
     def split(self, x: Floats) -> tuple[Floats, Floats]:
         """Return B (outputs, features) and b (outputs,), which apply to the scaled features."""
@@ -68,7 +83,8 @@ class LinearModel:
             intercepts = intercepts - coefficients @ shift
         margins = matrix @ coefficients.T + intercepts
         if self.schema.offset:
-            assert rows.offsets is not None
+            if rows.offsets is None:
+                raise InputError("the model was fitted with an offset, so it needs `offset`")
             margins += rows.offsets[:, None]
         return margins
 
@@ -112,9 +128,11 @@ class LinearModel:
             "input_means": encoding.means,
             "input_order": encoding.order,
             "input_weight": schema.weight if schema.format == "table" else None,
+            "sites": list(self.sites) or None,
             "input_offset": schema.offset,
             "input_site": schema.site,
         }
+        entries |= {name: np.array(value) for name, value in self.parameters.items()}
         if self.summary is not None:
             entries |= self.summary.entries()
         return {name: value for name, value in entries.items() if value is not None}
@@ -164,4 +182,6 @@ class LinearModel:
             scaling=Scaling(stored["scale"], stored.get("centre"), stored.get("spread")),
             missing=stored["input_missing"],
             summary=InputSummary.from_entries(stored),
+            parameters={name: float(stored[name]) for name in ("power", "delta") if name in stored},
+            sites=texts("sites"),
         )

@@ -6,21 +6,24 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 from itertools import chain
-from operator import or_
+from operator import add, or_
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from mpiopt.data import cells, files, partition
 from mpiopt.data.levels import listed
-from mpiopt.data.profiles import PROFILED_COLUMNS, FileProfile, ProfiledFile
+from mpiopt.data.profiles import PROFILED_COLUMNS, FileProfile, ProfiledFile, profile_in_pieces
 from mpiopt.data.readers.formats import Source
 from mpiopt.data.readers.partitioned import open_file, partition_columns
 from mpiopt.data.rows import Batch, RowBuffer, Rows
 from mpiopt.data.sample import ColumnSample
 from mpiopt.data.schema import Schema, agree_schema, column_warnings
 from mpiopt.errors import InputError
+from mpiopt.models.labels import within_domain
+from mpiopt.problems.glm.losses import LOG_LINKED
 from mpiopt.problems.problem import Fold
 
 if TYPE_CHECKING:
+    from mpiopt.data.site_column import SiteColumn
     from mpiopt.models.training import DataOptions
 
 K = TypeVar("K")
@@ -38,23 +41,58 @@ class Reading(NamedTuple):
         The rows of each of this rank's agents.
     profiles
         That of every file which has rows, by its path, in the order of the files.
+    sites
+        The name of each agent's site, if the agents are the values of a column or the files.
+    site_profiles
+        That of every value of a site column, by what messages call it.
     """
 
     sample: ColumnSample
     schema: Schema
     buffers: list[RowBuffer]
     profiles: dict[str, FileProfile]
+    sites: tuple[str, ...]
+    site_profiles: dict[str, FileProfile]
+
+
+def read_site_column(options: "DataOptions") -> "SiteColumn | None":
+    """Read the column by which the rows are dealt out, if there is one. Not collective."""
+    # Rows that a rank has passed as its own stay with it.
+    if not options.site or getattr(options.data, "rank", None) is not None:
+        return None
+    from mpiopt.data.site_column import SiteColumn
+
+    if files.is_agent_pattern(options.paths):
+        raise InputError("`site` deals out the rows, but {agent} gives each agent its own file")
+    alone = _Team(1, range(1), lambda summaries, merge: reduce(merge, summaries))
+    sources = _open(options, alone).sources
+    sample = reduce(ColumnSample.merge, [source.sample for source in sources])
+    return SiteColumn.read(sources, agree_schema(sample, options), options.name)
 
 
 def read_data(
-    options: "DataOptions", agents: int, owned: range, fold: Fold, detailed: bool = False
+    options: "DataOptions",
+    agents: int,
+    owned: range,
+    fold: Fold,
+    detailed: bool = False,
+    site_column: "SiteColumn | None" = None,
 ) -> Reading:
     """Read the rows of the `owned` agents. Collective. The rank of agent 0 gives the warnings.
 
-    The profiles are `detailed` if that is asked for, or if there are sites to compare.
+    The profiles are `detailed` if that is asked for, or if there are sites to compare. A caller
+    that has the `site_column` already saves reading it again.
     """
     team = _Team(agents, owned, fold)
     data_set = _open(options, team)
+    site_column = site_column or read_site_column(options)
+    if site_column is not None:
+        if len(site_column.names) != agents:
+            raise site_column.refusal(
+                f"the graph has {agents} nodes; give one of that size, or a family such as ring"
+            )
+        team.warn(*site_column.doubts())
+        data_set = data_set._replace(site_column=site_column)
     sample = data_set.merge([source.sample for source in data_set.sources], ColumnSample.merge)
     team.warn(*sample.notes)
     schema = agree_schema(sample, options)
@@ -82,11 +120,14 @@ def read_data(
         for file in profiled:
             if _path(file.source) in profiles:
                 check_totals(file, profiles[_path(file.source)])
-    if len(profiles) > 1 and detailed:
-        from mpiopt.data.copies import repeated_files
-
-        team.warn(*repeated_files(profiles), *_site_differences(profiles, sample, schema, options))
-    return Reading(sample, schema, buffers, profiles)
+    sites = data_set.site_names(schema)
+    site_profiles = _site_profiles(buffers, sites, schema, team) if site_column else {}
+    doubts = _compared(site_profiles, "sites", sample, schema, options)
+    # Files that are sites too would get each warning twice.
+    if detailed and not doubts:
+        doubts = _compared(profiles, "files", sample, schema, options)
+    team.warn(*doubts)
+    return Reading(sample, schema, buffers, profiles, sites, site_profiles)
 
 
 class _Team(NamedTuple):
@@ -121,6 +162,7 @@ class _DataSet(NamedTuple):
     has_sites: bool
     options: "DataOptions"
     team: _Team
+    site_column: "SiteColumn | None" = None
 
     def merge(self, summaries: list[T], merge: Callable[[T, T], T]) -> T:
         """Merge the `summaries`, one for each source, over all files. Collective."""
@@ -142,10 +184,10 @@ class _DataSet(NamedTuple):
         """Return the rows of each owned agent, and the profiles of all files. Collective."""
         team = self.team
         if self.is_shared:
-            batches = chain.from_iterable(file.batches() for file in profiled)
+            batches = chain.from_iterable(map(self._batches, profiled))
             buffers = partition.deal(batches, self._owners(profiled), team.owned)
         else:
-            buffers = [_all_rows(file) for file in profiled]
+            buffers = [_all_rows(self._batches(file)) for file in profiled]
         own = {_path(file.source): file.profile for file in profiled if file.profile}
         profiles = team.union(own, _merge_profiles)
         if self.is_shared:
@@ -154,9 +196,40 @@ class _DataSet(NamedTuple):
             profiles = {path: profiles[path] for path in paths if path in profiles}
         return buffers, profiles
 
+    def site_names(self, schema: Schema) -> tuple[str, ...]:
+        """Return a name for each agent, unless the rows are dealt out by no column. Collective."""
+        if self.site_column is not None:
+            return self.site_column.names
+        if schema.site:
+            from mpiopt.data.site_column import only_site
+
+            return tuple(self.merge([[only_site(each, schema)] for each in self.sources], add))
+        if self.is_shared or not (self.has_sites and self.options.paths):
+            return ()
+        paths = self.merge([[_path(source)] for source in self.sources], add)
+        names = [os.path.basename(path) for path in paths]
+        if len(set(names)) < len(names):
+            names = paths
+        # A file's name need not be valid text, which a result file would refuse.
+        return tuple(os.fsencode(name).decode(errors="replace") for name in names)
+
+    def _batches(self, file: ProfiledFile) -> Iterator[Batch]:
+        """Go through a file for the fit, with the checks that depend on the model."""
+        options = self.options
+        for batch in file.batches():
+            if options.site:
+                from mpiopt.data.site_column import without_siteless
+
+                batch = batch.changed(without_siteless)
+            if options.loss.partition(":")[0] in LOG_LINKED:
+                batch = within_domain(batch, _path(file.source), options.loss, options.missing)
+            yield batch
+
     def _owners(self, profiled: list[ProfiledFile]) -> partition.Owners:
         """Decide which agent gets which row. Collective."""
         agents = self.team.agents
+        if self.site_column is not None:
+            return self.site_column.owner_of
         if self.options.partition == "shuffle":
             return partition.shuffled(agents, self.options.seed)
         # The first pass needs no feature.
@@ -195,6 +268,7 @@ def _open(options: "DataOptions", team: _Team) -> _DataSet:
     columns = partition_columns(paths)
     has_sites = len(paths) > 1
     is_shared = not has_sites or len(paths) != team.agents or options.partition != "shuffle"
+    is_shared |= bool(options.site)
     if not is_shared:
         paths = paths[team.owned.start : team.owned.stop]
     sources = [open_file(path, options, columns) for path in paths]
@@ -214,9 +288,9 @@ def _path(source: Source) -> str:
     return source.sample.path
 
 
-def _all_rows(file: ProfiledFile) -> RowBuffer:
+def _all_rows(batches: Iterator[Batch]) -> RowBuffer:
     buffer = RowBuffer()
-    for batch in file.batches():
+    for batch in batches:
         buffer.add(batch.parse_all())
     return buffer
 
@@ -262,6 +336,33 @@ class _Shifted:
     @staticmethod
     def _shift(rows: Rows) -> Rows:
         return replace(rows, numbers=rows.numbers[:, 1:])
+
+
+def _site_profiles(
+    buffers: list[RowBuffer], names: tuple[str, ...], schema: Schema, team: _Team
+) -> dict[str, FileProfile]:
+    """Return the profile of each site, from the `buffers` of the owned agents. Collective."""
+    is_table = schema.format == "table"
+    own = {
+        f"site {names[agent]!r}": profile_in_pieces(buffer.rows(), is_table)
+        for agent, buffer in zip(team.owned, buffers, strict=True)
+    }
+    return team.union(own)
+
+
+def _compared(
+    profiles: Mapping[str, FileProfile],
+    kind: str,
+    sample: ColumnSample,
+    schema: Schema,
+    options: "DataOptions",
+) -> list[str]:
+    """Return the warnings that come of comparing the parts of the data, which are of one `kind`."""
+    if len(profiles) < 2:
+        return []
+    from mpiopt.data.copies import repeated_files
+
+    return repeated_files(profiles, kind) + _site_differences(profiles, sample, schema, options)
 
 
 def _site_differences(

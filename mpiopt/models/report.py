@@ -34,6 +34,11 @@ def what_was_read(
     ]
     if schema.weight:
         lines.append(f"weights {schema.weight!r}: {counts.weight:.6g} in all")
+    if schema.offset:
+        lines.append(f"offset {schema.offset!r}")
+    if schema.site:
+        shown = listed([cells.shown(name) for name in reading.sites])
+        lines.append(f"{counted(len(reading.sites), 'site')} in {schema.site!r}: {shown}")
     lines += _feature_lines(schema, encoding)
     left_out = _left_out(reading, counts, encoding)
     if left_out:
@@ -124,7 +129,7 @@ def unused_columns(reading: Reading) -> dict[str, str]:
         return {}
     from mpiopt.data.non_features import reason_to_leave_out
 
-    used = {*schema.features, schema.label, schema.weight}
+    used = {*schema.features, schema.label, schema.weight, schema.offset, schema.site}
     return {
         name: reason_to_leave_out(name, reading.sample) or "as asked"
         for name in schema.columns

@@ -13,6 +13,7 @@ import logging
 import math
 import os
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,10 +35,16 @@ from mpiopt.models import labels
 from mpiopt.models.capacity import max_coefficients
 from mpiopt.models.input_summary import InputSummary, summarise
 from mpiopt.models.linear_model import LinearModel
-from mpiopt.models.reading import Reading, read_data
+from mpiopt.models.reading import Reading, read_data, read_site_column
 from mpiopt.models.report import what_was_read
 from mpiopt.problems.glm.design import make_design
-from mpiopt.problems.glm.losses import CLASSIFIERS, find_loss, huber_delta
+from mpiopt.problems.glm.losses import (
+    CLASSIFIERS,
+    LOG_LINKED,
+    find_loss,
+    huber_delta,
+    loss_parameters,
+)
 from mpiopt.problems.glm.terms import HuberTerm, LinearTerm, SoftmaxTerm
 from mpiopt.problems.penalty import Penalty
 from mpiopt.problems.problem import Fold, Problem, column_summaries
@@ -45,11 +52,12 @@ from mpiopt.system.memory import out_of_memory
 
 if TYPE_CHECKING:
     from mpiopt.data.readers.memory import RowsInMemory
+    from mpiopt.data.site_column import SiteColumn
 
 _log = logging.getLogger("mpiopt")
 
 # These losses grow with the residual, so their minimum is attained without a penalty too.
-_ATTAINED = ("squares", "huber")
+_ATTAINED = ("squares", "huber", "gamma")
 # Subtracting a centre of this many times a column's size leaves its values half of their digits.
 _FARTHEST_CENTRE = 1e8
 
@@ -91,6 +99,8 @@ class DataOptions(ReadOptions):
             raise InputError(f'`class_weight` needs `loss="logistic"` or softmax, not {loss}')
         if self.offset and loss == "softmax":
             raise InputError('`offset` needs one margin a row, and `loss="softmax"` has several')
+        if self.site and self.partition != "shuffle":
+            raise InputError("`site` and `partition` exclude each other: both deal out the rows")
         check_choice("`cv`", self.cv or None, ("l1", "l2"))
         is_count = isinstance(self.folds, Integral) and int(self.folds) >= 2
         if not (is_count or self.folds in (None, "sites")):
@@ -114,6 +124,23 @@ class DataOptions(ReadOptions):
         """Return the number of files that are listed or found. A pattern leaves it open, as 0."""
         return 0 if files.is_agent_pattern(self.paths) else len(files.expand(self.paths))
 
+    @cached_property
+    def site_column(self) -> "SiteColumn | None":
+        """The column that `site` names. It is read once, for the count and then for the deal."""
+        return read_site_column(self)
+
+    def required_agents(self, asked: int | None, ranks: int) -> int | None:
+        """Return the number of values in the site column, if there is one."""
+        column = self.site_column
+        if column is None:
+            return None
+        sites = len(column.names)
+        if asked not in (None, sites):
+            raise column.refusal(f"`agents` is {asked}; leave it out")
+        if ranks > sites:
+            raise column.refusal(f"there are {ranks} ranks; start at most {sites}")
+        return sites
+
     def build(self, agents: int, owned: range, fold: Fold) -> Problem:
         """Return `data_problem` for these options. Collective."""
         try:
@@ -130,6 +157,7 @@ class TrainingRows(NamedTuple):
     schema: Schema
     encoding: Encoding
     classes: tuple[Any, ...]
+    sites: tuple[str, ...] = ()
 
 
 def data_problem(options: DataOptions, agents: int, owned: range, fold: Fold) -> Problem:
@@ -146,8 +174,9 @@ def read_rows(options: DataOptions, agents: int, owned: range, fold: Fold) -> Tr
     loss, _ = find_loss(options.loss)
     classify = loss in CLASSIFIERS
     capacity = max_coefficients(len(owned), fold)
+    site_column = options.site_column
     options = replace(options, max_features=capacity)
-    reading = read_data(options, agents, owned, fold)
+    reading = read_data(options, agents, owned, fold, site_column=site_column)
     schema = reading.schema
     shards, counts = agree_counts(reading, options, classify, fold)
     check_rows(options, counts, warn=0 in owned)
@@ -160,7 +189,8 @@ def read_rows(options: DataOptions, agents: int, owned: range, fold: Fold) -> Tr
             _log.info("%s", line)
     outputs = len(classes) if loss == "softmax" else 1
     _check_size(options, encoding.features, outputs)
-    return TrainingRows(shards, counts, schema, encoding, classes)
+    check_offsets(shards, options, schema, fold, warn=0 in owned)
+    return TrainingRows(shards, counts, schema, encoding, classes, reading.sites)
 
 
 def problem_of(
@@ -183,22 +213,33 @@ def problem_of(
         _check_centres(scaling.centre, shards, encoding.names(schema), fold)
 
     model = LinearModel(
-        loss, classes, options.intercept, schema, encoding, scaling, options.missing, summary
+        loss,
+        classes,
+        options.intercept,
+        schema,
+        encoding,
+        scaling,
+        options.missing,
+        summary,
+        loss_parameters(options.loss),
+        data.sites,
     )
     terms = [_data_term(shards.pop(0), model, options, counts, agents) for _ in owned]
     # Labels that the loss cannot take at all have been refused by now, with a better message.
     if options.intercept:
         labels.check_intercepts(counts, loss)
+    # A Tweedie loss grows both ways too, in a row whose label is not zero.
+    is_attained = loss in _ATTAINED or (loss == "tweedie" and counts.positives == counts.rows)
     return Problem(
         terms,
-        x0=np.zeros(model.dimension),
+        x0=_start(terms, model, options, fold),
         identity=_identity(options, counts, model),
         samples=counts.rows + counts.weightless,
         describe=model.describe,
         penalty=Penalty(options.l2, options.nonconvex, model.outputs * encoding.features),
         is_convex=options.nonconvex <= 2 * options.l2,
         # The penalty bounds the coefficients, and `check_intercepts` has vouched for the rest.
-        has_minimiser=options.l2 > 0 or (loss in _ATTAINED and not options.nonconvex),
+        has_minimiser=options.l2 > 0 or (is_attained and not options.nonconvex),
     )
 
 
@@ -234,6 +275,19 @@ def check_text_columns(
         doubt = check_categories(column, levels, on_purpose=name in schema.literal)
         if doubt and warn:
             _log.warning("%s", doubt)
+
+
+def check_offsets(
+    shards: list[Rows], options: DataOptions, schema: Schema, fold: Fold, warn: bool
+) -> None:
+    """`warn` of offsets that seem to be exposures, where their logs are meant. Collective."""
+    if not schema.offset or find_loss(options.loss)[0] not in LOG_LINKED:
+        return
+    from mpiopt.models.null_model import exposure_doubt
+
+    doubt = exposure_doubt(shards, options.loss, schema.offset, fold)
+    if doubt and warn:
+        _log.warning("%s", doubt)
 
 
 def check_rows(options: DataOptions, counts: ColumnCounts, warn: bool) -> None:
@@ -330,6 +384,16 @@ def _data_term(
     return LinearTerm(design, targets, weights, loss, rows.offsets)
 
 
+def _start(terms: list[LinearTerm], model: LinearModel, options: DataOptions, fold: Fold) -> Floats:
+    """Return zero, but for the intercept of a model that zero would put far out. Collective."""
+    x0 = np.zeros(model.dimension)
+    if options.intercept and (options.offset or model.loss in ("gamma", "tweedie")):
+        from mpiopt.models.null_model import starting_intercept
+
+        x0[-1] = starting_intercept(terms, options.loss, fold)
+    return x0
+
+
 def _identity(options: DataOptions, counts: ColumnCounts, model: LinearModel) -> dict[str, Any]:
     """Return what defines the problem, which a resumed run must repeat.
 
@@ -337,6 +401,8 @@ def _identity(options: DataOptions, counts: ColumnCounts, model: LinearModel) ->
     """
     names = "loss l2 nonconvex intercept label scale partition weighting seed missing"
     identity = {name: getattr(options, name) for name in names.split()}
+    # Files of earlier releases have neither of these, and so resume as runs without them.
+    identity |= {name: value for name in ("offset", "site") if (value := getattr(options, name))}
     return identity | {
         "features": list(options.features),
         "ignore": list(options.ignore),

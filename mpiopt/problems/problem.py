@@ -122,3 +122,6 @@ class HasSites(Protocol):
 
     def site_count(self) -> int:
         """Return the number of parts. Below two, it says nothing of the agents."""
+
+    def required_agents(self, asked: int | None, ranks: int) -> int | None:
+        """Return N if only one will do. Refuse another that is `asked` for, or too many `ranks`."""

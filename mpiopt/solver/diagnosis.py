@@ -205,6 +205,8 @@ def _runaway(plan: Plan, move: Floats, x: Floats) -> tuple[Reason, str]:
     what = "the classes are separable"
     if problem.identity["loss"] == "poisson":
         what = "some rows with a count of zero are separable from the rest"
+    elif problem.identity["loss"].startswith("tweedie"):
+        what = "some rows with a label of zero are separable from the rest"
     names = column_names(problem, columns)
     return Reason.SEPARATION, (
         f"{what}, wholly or in part, by {names}: the coefficients run away to infinity, and there "

@@ -105,7 +105,11 @@ class Request:
 
     def default_agents(self, ranks: int) -> int:
         """Return N for this many `ranks`, where neither the request nor the graph gives it."""
-        sites = self.problem.site_count() if isinstance(self.problem, HasSites) else 0
+        if not isinstance(self.problem, HasSites):
+            return agents_by_default(ranks)
+        if required := self.problem.required_agents(self.agents, ranks):
+            return required
+        sites = self.problem.site_count()
         return max(sites, ranks) if sites > 1 else agents_by_default(ranks)
 
     def checkpoint_period(self) -> tuple[float, float]:

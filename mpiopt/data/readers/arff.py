@@ -82,7 +82,7 @@ class ArffFile:
         for block in self._lines():
             for start in range(0, len(block), size):
                 lines = block[start : start + size]
-                yield Batch(len(lines), partial(parse, lines))
+                yield Batch(len(lines), partial(parse, lines), lines.place)
 
     def _blocks(self) -> Iterator[bytes]:
         blocks = text_blocks(self.path, self.options.encoding, self.options.block_bytes)

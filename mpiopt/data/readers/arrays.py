@@ -184,7 +184,8 @@ def checked_batch(
     `start` is the number of the first row, for messages.
     """
     refuse_missing = options.missing == "refuse"
-    return Batch(len(rows), partial(_checked, path, refuse_missing, label_may_lack, rows, start))
+    parse = partial(_checked, path, refuse_missing, label_may_lack, rows, start)
+    return Batch(len(rows), parse, lambda index: f"row {start + index}")
 
 
 def as_doubles(what: str, values: Any) -> Any:

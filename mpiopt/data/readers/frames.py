@@ -119,7 +119,7 @@ class FrameReader:
         size = max(_BATCH_ROWS, self._options.block_bytes // (8 * max(len(used), 1)))
         for start in range(0, frame.count, size):
             count = min(size, frame.count - start)
-            yield Batch(count, partial(parse, start, count))
+            yield Batch(count, partial(parse, start, count), partial(_row, start, range(count)))
 
     def _with_types(self, sample: ColumnSample) -> ColumnSample:
         """Add what the columns' types declare, which a text file could only hint at."""
@@ -230,5 +230,5 @@ def _usual_form(array: Any) -> Any:
     return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
 
 
-def _row(start: int, chosen: Ints | list[int], index: int) -> str:
+def _row(start: int, chosen: Ints | list[int] | range, index: int) -> str:
     return f"row {start + chosen[index]}"

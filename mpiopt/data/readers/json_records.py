@@ -74,7 +74,7 @@ class JsonFile:
             column_names(self._keys),
             True,
             [[_text(value) for value in column] for column in values],
-            partial(_line, first[np.array(chosen)]),
+            first[np.array(chosen)].place,
             frozenset(index for index, kind in enumerate(self._types) if kind == pa.float64()),
         )
         notes = self._notes(records) + summary_notes(self._excerpt, options)
@@ -86,7 +86,7 @@ class JsonFile:
             return
         converter = Converter(self._excerpt, schema, self.options, self.sample.decimals)
         for lines in self._lines(self.options.block_bytes):
-            yield Batch(len(lines), partial(self._parse, converter, lines))
+            yield Batch(len(lines), partial(self._parse, converter, lines), lines.place)
 
     def _notes(self, records: list[Record]) -> list[str]:
         """Say which column is the label, if the records disagree on the last."""
@@ -114,7 +114,7 @@ class JsonFile:
 
     def _parse(self, converter: Converter, lines: Lines, chosen: Ints) -> Rows:
         lines = lines[chosen]
-        locate = partial(_line, lines)
+        locate = lines.place
         table = self._in_bulk(converter, lines)
         if table is None:
             return self._one_by_one(converter, lines, locate)
@@ -273,7 +273,3 @@ def _text(value: Any) -> str:
     if isinstance(value, dict | list):
         return NESTED
     return "" if value is None else cells.decode(str(value).encode(errors="replace"))
-
-
-def _line(lines: Lines, row: int) -> str:
-    return f"line {lines.numbers[row]}"

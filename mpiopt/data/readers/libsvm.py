@@ -109,7 +109,7 @@ class LibsvmFile:
             lines = Lines.of(block, number)
             number += len(lines)
             lines = lines.without(b"# \t\n\v\f\xc2\xe2\xef", _BLANK.match)
-            yield Batch(len(lines), partial(parser.parse, lines))
+            yield Batch(len(lines), partial(parser.parse, lines), lines.place)
 
 
 class _Parser(NamedTuple):

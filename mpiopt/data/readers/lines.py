@@ -83,6 +83,10 @@ class Lines:
         spans = zip(self.starts.tolist(), self.ends.tolist(), strict=True)
         return [self.text[start:end] for start, end in spans]
 
+    def place(self, index: int) -> str:
+        """Return what messages call one of the lines."""
+        return f"line {self.numbers[index]}"
+
     def joined(self) -> bytes:
         """The lines as one text."""
         if len(self) and np.array_equal(self.starts[1:], self.ends[:-1]):

@@ -1,7 +1,7 @@
 """Parquet files, read in batches of rows."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -91,7 +91,8 @@ class ParquetFile:
         start = 0
         with self._opened() as file:
             for batch in file.iter_batches(size, columns=list(stored.values()), use_threads=False):
-                yield Batch(len(batch), partial(parse, batch, start))
+                locate = partial(_row, start, range(len(batch)))
+                yield Batch(len(batch), partial(parse, batch, start), locate)
                 start += len(batch)
 
     def _columns(self) -> tuple[list[str], tuple[str, ...], list[str]]:
@@ -158,5 +159,5 @@ def _pandas_metadata(types: Any, key: str) -> list[Any]:
         return []
 
 
-def _row(start: int, chosen: Ints | list[int], index: int) -> str:
+def _row(start: int, chosen: Ints | Sequence[int], index: int) -> str:
     return f"row {start + chosen[index] + 1}"

@@ -14,6 +14,8 @@ from mpiopt.data.schema import find_column, find_columns
 from mpiopt.errors import InputError
 from mpiopt.models.prediction.placement import Inputs, OpenFile, Placement, Standing
 
+_NO_OFFSET = "pass `no_offset` to predict at an offset of zero"
+
 
 def placements(file: OpenFile) -> list[Placement]:
     """Return the ways in which `file` may hold the inputs, or refuse it if there is none."""
@@ -21,16 +23,47 @@ def placements(file: OpenFile) -> list[Placement]:
     if sample.format is None:
         raise InputError(f"{file.path} holds no data")
     if sample.format == "libsvm":
+        if file.inputs.schema.offset:
+            raise InputError(
+                f"the model needs an offset, which {file.path} cannot hold in LIBSVM format; use a "
+                f"table or arrays, or {_NO_OFFSET}"
+            )
         return _in_libsvm(file)
+    offset = _offset_of(file)
+    if file.inputs.schema.offset and offset is None:
+        raise InputError(
+            f"the model was fitted with the offset {file.inputs.schema.offset!r}, which is not "
+            f"found in {file.path}; name it with `offset`, or {_NO_OFFSET}"
+        )
     if file.options.features:
         found = _as_given(file)
     elif sample.named and file.inputs.schema.named:
         found = _by_name(file)
     else:
-        return _by_position(file)
+        return _by_position(file, offset)
     if _given_label(file) in (file.names[position] for position in found.columns):
         raise InputError(f"`label`: column {found.label!r} is a feature of the model")
-    return [found]
+    return [replace(found, offset=offset)]
+
+
+def _offset_of(file: OpenFile) -> str | None:
+    """Return the column or array that holds the model's offset, if that is beyond doubt."""
+    trained = file.inputs.schema
+    given = file.options.offset
+    if not trained.offset:
+        return None
+    if isinstance(file.source, ArrayFile):
+        return given or file.source.label_name(trained.offset)
+    if given:
+        return find_column(given, file.names, "`offset`")
+    if file.source.sample.named and (trained.named or trained.format != "table"):
+        return {cells.key(name): name for name in file.names}.get(cells.key(trained.offset))
+    # A file that lacks any column of the training table might lack this one.
+    kept = _kept(file)
+    position = file.inputs.position_of(trained.offset)
+    if position is None or len(kept) != file.inputs.width or file.options.features:
+        return None
+    return file.names[kept[position]]
 
 
 def _given_label(file: OpenFile) -> str | None:
@@ -89,6 +122,7 @@ def _by_name(file: OpenFile) -> Placement:
     is_open = inputs.schema.format == "arrays" and file.source.sample.format == "table"
     if placement.label is None and is_open:
         trained = set(map(cells.key, inputs.schema.columns))
+        trained.add(cells.key(_offset_of(file) or ""))
         others = [file.names[at] for key, at in present.items() if key not in trained]
         others = [name for name in others if not reason_to_leave_out(name, file.source.sample)]
         if len(others) == 1:
@@ -107,7 +141,10 @@ class _Layout:
 
 
 def _layouts(inputs: Inputs, with_label: bool) -> Iterator[_Layout]:
-    """Yield the training data's columns less those that a file may lack, the likeliest first."""
+    """Yield the training data's columns less those that a file may lack, the likeliest first.
+
+    The offset is never among them, as it has been found already.
+    """
     label = inputs.position_of(inputs.schema.label)
     is_unused = np.ones(inputs.width, bool)
     is_unused[inputs.positions] = False
@@ -115,6 +152,10 @@ def _layouts(inputs: Inputs, with_label: bool) -> Iterator[_Layout]:
     if label is not None:
         is_unused[label] = False
         lacking = [] if with_label else [label]
+    offset = inputs.position_of(inputs.schema.offset)
+    if offset is not None:
+        is_unused[offset] = False
+        lacking.append(offset)
     row_index = inputs.position_of(ROW_INDEX)
     weight = inputs.position_of(inputs.schema.weight)
     ignored = [at for at in np.flatnonzero(is_unused).tolist() if at not in (row_index, weight)]
@@ -145,10 +186,12 @@ def _layouts(inputs: Inputs, with_label: bool) -> Iterator[_Layout]:
     yield _Layout(count + with_label, np.arange(count), count if with_label else None, standing)
 
 
-def _by_position(file: OpenFile) -> list[Placement]:
+def _by_position(file: OpenFile, offset: str | None) -> list[Placement]:
     inputs = file.inputs
     is_table = file.source.sample.format == "table"
     kept = [at for at in _kept(file) if not reason_to_leave_out(file.names[at], file.source.sample)]
+    if is_table:
+        kept = [at for at in kept if file.names[at] != offset]
     # With a name for every column, the letters a and b are more likely features than a label.
     label = _named_label(file)
     if is_table and label is not None and not file.options.label and len(label) == 1:
@@ -167,7 +210,7 @@ def _by_position(file: OpenFile) -> list[Placement]:
         )
         if is_new and not is_feature:
             standing = Standing.SUSPECT if advice else layout.standing
-            found.append(Placement(columns, label, standing, advice=advice))
+            found.append(Placement(columns, label, standing, advice=advice, offset=offset))
 
     if is_table:
         for layout in _layouts(inputs, with_label=True):

@@ -74,14 +74,14 @@ class Standing(Enum):
 
 @dataclass(frozen=True)
 class Placement:
-    """Where a file has the inputs and the label.
+    """Where a file has the inputs, the label and the offset.
 
     Attributes
     ----------
     columns
         The position of each input in the file. In LIBSVM format it is the index less `base`.
-    label
-        The label's column or array, or None.
+    label, offset
+        Their columns or arrays, or None.
     is_label_guessed
         Whether nothing but its being left over makes that column the label.
     advice
@@ -95,6 +95,7 @@ class Placement:
     by_name: bool = False
     is_label_guessed: bool = False
     advice: str = ""
+    offset: str | None = None
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,7 @@ class OpenFile:
         classes = self.inputs.model.classes
         label = placement.label
         assert sample.format is not None
-        schema = Schema(sample.format, label=label, label_may_lack=True)
+        schema = Schema(sample.format, label=label, label_may_lack=True, offset=placement.offset)
         text = set()
         literal = set()
         if sample.is_text(label or "") or (classes and isinstance(classes[0], str)):

@@ -40,6 +40,8 @@ class Predictor:
     ) -> None:
         if options.missing == "mean" and model.encoding.means is None:
             raise InputError('`missing="mean"` needs a model fitted with it; use `missing="drop"`')
+        if options.offset and not model.schema.offset:
+            raise InputError("`offset` needs a model that was fitted with one")
         self.model = model
         self._x = x
         self._paths = paths
@@ -49,7 +51,7 @@ class Predictor:
         self._scoring = scoring
         self._inputs = Inputs(model)
         self._check = ColumnCheck(self._inputs)
-        self._scorer = ClassScorer(model.classes) if model.classes else ValueScorer()
+        self._scorer = ClassScorer(model.classes) if model.classes else ValueScorer(model.power)
         self._rows = 0
         self._scores: dict[str, float] = {}
         # The first warning on each topic. A file that is refused gets none.
@@ -124,11 +126,13 @@ class Predictor:
     def _predict(self, rows: Rows, place: str) -> Floats:
         model = self._inputs.model
         left_out = rows.incomplete() & (self._options.missing == "drop")
+        if rows.offsets is not None:
+            left_out |= ~np.isfinite(rows.offsets)
         scored = ~(left_out | rows.unlabelled())
         margins = model.margins(self._x, rows)
         margins[left_out] = np.nan
         if not model.classes:
-            expected = np.exp(margins) if model.loss == "poisson" else margins
+            expected = margins if model.power is None else np.exp(margins)
             self._scorer.add(place, expected[scored], rows.labels[scored])
             return expected
         if model.loss == "logistic":

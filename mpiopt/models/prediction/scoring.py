@@ -14,6 +14,7 @@ from mpiopt.data import cells
 from mpiopt.data.levels import label_text, listed, loose_spelling, match_levels
 from mpiopt.data.limits import MAX_CLASSES
 from mpiopt.errors import InputError
+from mpiopt.problems.glm.losses import half_deviance, outside_domain
 
 _log = logging.getLogger("mpiopt")
 
@@ -58,9 +59,11 @@ def some_of(texts: Iterable[str]) -> str:
 
 
 class ValueScorer:
-    """The scores of a regression."""
+    """The scores of a regression. One with the log link has a variance `power`, and a deviance."""
 
-    def __init__(self) -> None:
+    def __init__(self, power: float | None = None) -> None:
+        self._power = power
+        self._deviance = 0.0
         self._labels: list[Floats] = [np.empty(0)]
         self._squared = 0.0
         self._absolute = 0.0
@@ -78,6 +81,15 @@ class ValueScorer:
         self._labels.append(labels)
         self._squared += float(errors @ errors)
         self._absolute += float(np.abs(errors).sum())
+        if self._power is None:
+            return
+        if (is_outside := outside_domain(labels, self._power)).any():
+            message = "%s: the model's loss cannot take the label %g, so there is no deviance"
+            _log.warning(message, place, labels[is_outside][0])
+            self._power = None
+            return
+        halves, _, _ = half_deviance(self._power)(np.log(expected[:, 0]), labels)
+        self._deviance += 2 * float(halves.sum())
 
     @np.errstate(over="ignore")
     def scores(self) -> dict[str, float]:
@@ -90,6 +102,8 @@ class ValueScorer:
         scores = {"scored": count, "rmse": mean_square**0.5, "mae": self._absolute / count}
         if variance := float(labels.var()):
             scores["r2"] = 1 - mean_square / variance
+        if self._power is not None:
+            scores["mean_deviance"] = self._deviance / count
         return scores
 
 

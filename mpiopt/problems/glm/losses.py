@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from mpiopt.arrays import Floats
+from mpiopt.arrays import Bools, Floats
 from mpiopt.errors import InputError, unknown_name
 
 LOSSES = ("logistic", "squares", "huber", "poisson", "gamma", "tweedie", "softmax")
@@ -125,12 +125,16 @@ def find_loss(text: str) -> tuple[str, Loss]:
     if name == "huber":
         return name, partial(huber, delta=huber_delta(text))
     if name == "tweedie":
-        power = variance_power(text)
-        return name, gamma if power == 2 else partial(tweedie, power=power)
+        return name, half_deviance(variance_power(text))
     if colon:
         raise InputError(f'`loss="{name}"` takes no parameter')
     plain = {loss.__name__: loss for loss in (logistic, squares, poisson, gamma, softmax)}
     return name, plain[name]
+
+
+def half_deviance(power: float) -> Loss:
+    """Return the loss that is half the unit deviance for the variance μᵖ, from p = 1 to 2."""
+    return gamma if power == 2 else partial(tweedie, power=power)
 
 
 def variance_power(loss: str) -> float:
@@ -150,6 +154,19 @@ def variance_power(loss: str) -> float:
             "other, the loss is not convex under the log link"
         )
     return power
+
+
+def outside_domain(targets: Floats, power: float) -> Bools:
+    """Return which targets a loss with the variance μᵖ cannot take. NaN is not among them."""
+    return targets <= 0 if power == 2 else targets < 0
+
+
+def loss_parameters(loss: str) -> dict[str, float]:
+    """Return the parameter of a loss such as ``"tweedie:1.5"`` by its name, if it has one."""
+    name = loss.partition(":")[0]
+    if name == "huber":
+        return {"delta": huber_delta(loss)}
+    return {"power": variance_power(loss)} if name == "tweedie" else {}
 
 
 def huber_delta(loss: str) -> float:

@@ -72,7 +72,7 @@ class TableFile:
                     raise InputError(refusal)
             if not len(block.rows.lines):
                 self._warn(block.rows.notes)
-            yield Batch(len(block.rows.lines), partial(parse, block))
+            yield Batch(len(block.rows.lines), partial(parse, block), block.rows.lines.place)
 
     def _warn(self, notes: list[str]) -> None:
         """Give the warnings that arose too far down the file for its sample to have them."""
