@@ -75,6 +75,16 @@ class LinearModel:
         intercepts = x[size:] if self.has_intercept else np.zeros(self.outputs)
         return x[:size].reshape(self.outputs, self.encoding.features), intercepts
 
+    def in_data_units(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return what `split` does, for the features as they were before scaling."""
+        # B (a − centre) / spread + b is again linear in a.
+        coefficients, intercepts = self.split(x)
+        if self.scaling.spread is not None:
+            coefficients = coefficients / self.scaling.spread
+        if self.scaling.centre is not None:
+            intercepts = intercepts - coefficients @ self.scaling.centre
+        return coefficients, intercepts
+
     def margins(self, x: Floats, rows: Rows) -> Floats:
         """Return η for each of `rows`, in shape (n, outputs). It overwrites their arrays."""
         coefficients, intercepts = self.split(x)
@@ -98,12 +108,7 @@ class LinearModel:
         schema = self.schema
         encoding = self.encoding
         scaling = self.scaling
-        # B (a − centre) / spread + b is again linear in a.
-        coefficients, intercepts = self.split(x)
-        if scaling.spread is not None:
-            coefficients = coefficients / scaling.spread
-        if scaling.centre is not None:
-            intercepts = intercepts - coefficients @ scaling.centre
+        coefficients, intercepts = self.in_data_units(x)
         entries = {
             "loss": self.loss,
             "features": encoding.names(schema),

@@ -12,6 +12,8 @@ draws the same conclusions from them.
 import logging
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -60,6 +62,7 @@ _log = logging.getLogger("mpiopt")
 _ATTAINED = ("squares", "huber", "gamma")
 # Subtracting a centre of this many times a column's size leaves its values half of their digits.
 _FARTHEST_CENTRE = 1e8
+_DEFAULT_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,10 @@ class DataOptions(ReadOptions):
             raise InputError(
                 f"`folds` must be a whole number of at least 2, or sites, not {self.folds!r}"
             )
+        if self.cv and self.nonconvex:
+            raise InputError(f'`{self.cv}="cv"` follows a convex fit, so leave out `nonconvex`')
+        if self.cv and self.folds is None:
+            object.__setattr__(self, "folds", _DEFAULT_FOLDS)
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -143,8 +150,14 @@ class DataOptions(ReadOptions):
 
     def build(self, agents: int, owned: range, fold: Fold) -> Problem:
         """Return `data_problem` for these options. Collective."""
-        try:
+        with self.memory_checked():
             return data_problem(self, agents, owned, fold)
+
+    @contextmanager
+    def memory_checked(self) -> Iterator[None]:
+        """Refuse data that the memory cannot hold as they are read."""
+        try:
+            yield
         except MemoryError as error:
             raise InputError(f"reading {self.name} {out_of_memory(error)}") from None
 
@@ -196,6 +209,13 @@ def read_rows(options: DataOptions, agents: int, owned: range, fold: Fold) -> Tr
 def problem_of(
     data: TrainingRows, options: DataOptions, agents: int, owned: range, fold: Fold
 ) -> Problem:
+    """Return the problem alone of `model_and_problem`. Collective."""
+    return model_and_problem(data, options, agents, owned, fold)[1]
+
+
+def model_and_problem(
+    data: TrainingRows, options: DataOptions, agents: int, owned: range, fold: Fold
+) -> tuple[LinearModel, Problem]:
     """Encode and scale the rows, and make the objectives of the `owned` agents. Collective.
 
     It empties the shards of `data`, and overwrites their arrays.
@@ -224,16 +244,16 @@ def problem_of(
         loss_parameters(options.loss),
         data.sites,
     )
-    terms = [_data_term(shards.pop(0), model, options, counts, agents) for _ in owned]
+    terms = [data_term(shards.pop(0), model, options, counts, agents) for _ in owned]
     # Labels that the loss cannot take at all have been refused by now, with a better message.
     if options.intercept:
         labels.check_intercepts(counts, loss)
     # A Tweedie loss grows both ways too, in a row whose label is not zero.
     is_attained = loss in _ATTAINED or (loss == "tweedie" and counts.positives == counts.rows)
-    return Problem(
+    return model, Problem(
         terms,
         x0=_start(terms, model, options, fold),
-        identity=_identity(options, counts, model),
+        identity=identity_of(options, counts, encoding),
         samples=counts.rows + counts.weightless,
         describe=model.describe,
         penalty=Penalty(options.l2, options.nonconvex, model.outputs * encoding.features),
@@ -359,7 +379,7 @@ def _check_centres(centres: Floats, shards: list[Rows], names: list[str], fold: 
         )
 
 
-def _data_term(
+def data_term(
     rows: Rows, model: LinearModel, options: DataOptions, counts: ColumnCounts, agents: int
 ) -> LinearTerm:
     """Return one agent's f_i, with weights w_r that add up to N over all agents.
@@ -394,7 +414,7 @@ def _start(terms: list[LinearTerm], model: LinearModel, options: DataOptions, fo
     return x0
 
 
-def _identity(options: DataOptions, counts: ColumnCounts, model: LinearModel) -> dict[str, Any]:
+def identity_of(options: DataOptions, counts: ColumnCounts, encoding: Encoding) -> dict[str, Any]:
     """Return what defines the problem, which a resumed run must repeat.
 
     The options that only steer the reader are left out, as their effect shows in the digest.
@@ -408,6 +428,7 @@ def _identity(options: DataOptions, counts: ColumnCounts, model: LinearModel) ->
         "ignore": list(options.ignore),
         "sample-weight": options.sample_weight,
         "class-weight": options.class_weight,
-        "index-base": model.encoding.base,
+        "index-base": encoding.base,
         "data": f"sha256:{counts.digest.hex()[:32]}",
+        **({"cv": options.cv, "folds": options.folds} if options.folds else {}),
     }

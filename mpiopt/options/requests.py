@@ -20,6 +20,8 @@ def request_of(values: Values) -> Request:
     if source == "data" and (values.get("l1") or "errors" in values):
         # Without `l2`, these ask for the lasso and for the maximum-likelihood estimate.
         values = {"l2": 0.0, **values}
+
+    values = _with_cv(values, source)
     given = _fields_of(Request, values)
     dimension = values.get("dimension")
     if "x0" in values:
@@ -58,6 +60,18 @@ def _source(values: Values) -> str:
             what = f"`{source}`" if given else "a generated problem; give `data`"
             raise InputError(f"`{keyword}` does not apply to {what}")
     return source
+
+
+def _with_cv(values: Values, source: str) -> Values:
+    """Turn a penalty that is the word ``cv`` into the value of the field `cv`."""
+    names = [name for name in ("l1", "l2") if values.get(name) == "cv"]
+    if not names:
+        return values
+    if source != "data":
+        raise InputError(f'`{names[0]}="cv"` needs `data`, whose rows can be held out')
+    if len(names) > 1:
+        raise InputError('`l1="cv"` and `l2="cv"` exclude each other; give one as a number')
+    return {"cv": names[0], **{name: values[name] for name in values if name not in names}}
 
 
 def _problem(source: str, values: Values, dimension: int | None) -> ProblemSource:

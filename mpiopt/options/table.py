@@ -73,6 +73,21 @@ def bound(keyword: str, value: Any) -> str | list[str]:
     return file_name(keyword, value)
 
 
+def penalty(keyword: str, value: Any) -> float | str:
+    """Read a real number, or the word that leaves it to cross-validation."""
+    word = text(keyword, value)
+    with suppress(ValueError):
+        return "cv" if word.strip().lower() == "cv" else float(word)
+    raise InputError(f"`{keyword}` must be a number or cv, not {value!r}")
+
+
+def folds(keyword: str, value: Any) -> int | str:
+    """Read a whole number, or else a word."""
+    with suppress(InputError):
+        return whole_number(keyword, value)
+    return text(keyword, value)
+
+
 def seconds(keyword: str, value: Any) -> float:
     """Read a time such as ``90``, ``15m`` or ``1:30:00``."""
     return seconds_of(text(keyword, value), f"`{keyword}`")
@@ -160,7 +175,7 @@ PROBLEM_OPTIONS = (
         file_name,
     ),
     Option(
-        "l1", "X", "add X times the sum of |x|; for data, --l2 is then 0 by default (0)", number
+        "l1", "X|cv", "add X times the sum of |x|; for data, --l2 is then 0 by default (0)", penalty
     ),
     Option("lower", "X|FILE", "a lower bound on x, or a file with one for each entry", bound),
     Option("upper", "X|FILE", "an upper bound, likewise", bound),
@@ -210,7 +225,7 @@ DATA_OPTIONS = (
         "NAME",
         "logistic (default), squares, huber[:DELTA], poisson, gamma, tweedie:P, softmax",
     ),
-    Option("l2", "X", "add X/2 times the squared norm of x (1e-4)", number),
+    Option("l2", "X|cv", "add X/2 times the squared norm of x (1e-4); cv chooses X", penalty),
     Option("nonconvex", "X", "add X times the sum of x^2/(1+x^2) (0)", number),
     Option("intercept", "", "fit an unpenalised intercept", switch),
     Option("label", "COLUMN", "the label column, by name or index from 0 (the last)"),
@@ -240,6 +255,7 @@ DATA_OPTIONS = (
     Option("site", "COLUMN", "one agent for each value of this column or array"),
     Option("class_weight", "HOW", "none (default), or balanced: equal class totals"),
     Option("errors", "KIND", "a regression table with these standard errors: model, robust, site"),
+    Option("folds", "K|sites", "cross-validate in K folds, or site by site (5 with cv)", folds),
     *FORMAT_OPTIONS,
 )
 

@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
 
 from mpiopt.arrays import Ints
 from mpiopt.network.transport.network import Ledger
+from mpiopt.solver.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,17 @@ class Costs:
     monitor_bytes: int
     seconds: float
     timing: Mapping[str, float]
+
+    @classmethod
+    def none(cls, edges: int) -> Self:
+        """Return the costs before the first solve, on a rank with so many `edges`."""
+        return cls(np.zeros(edges, np.int64), 0, 0, 0, 0.0, {})
+
+    @classmethod
+    def of(cls, result: Result, edge_bytes: Ints) -> Self:
+        """Return the totals of a `result`."""
+        totals = result.bytes, result.rounds, result.monitor_bytes, result.seconds
+        return cls(edge_bytes, *totals, result.timing)
 
     def enter(self, of_method: Ledger, of_monitor: Ledger) -> None:
         """Add the traffic to the ledgers of a new solve."""

@@ -58,7 +58,7 @@ class Results:
             samples=plan.problem.samples,
             history=as_columns([*assessor.rows, row]),
             settings=plan.settings,
-            timing=self._timing(sweeps, seconds),
+            timing=self.timing(sweeps, seconds),
             model=self._model(x, ending.status, reason),
             reason=reason.value,
             gap=ending.finding.gap,
@@ -77,7 +77,7 @@ class Results:
         fold = self._network.world.fold
         return {**model, **problem.infer(problem, x, status.value, reason.value, fold)}
 
-    def _timing(self, sweeps: Sweeps, seconds: float) -> dict[str, float]:
+    def timing(self, sweeps: Sweeps, seconds: float) -> dict[str, float]:
         """Split `seconds` into computing, exchanging and waiting, as the mean over the ranks."""
         world = self._network.world
         talking = self._network.ledger.seconds + sweeps.ledger.seconds

@@ -120,12 +120,12 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     spreads = None
     if problem.describe is not None and not problem.has_minimiser:
         spreads = column_spreads(problem, world.fold)
-    x0 = _within_bounds(problem, _start_of(request, problem, network.agents))
+    x0 = _within_bounds(problem, start_of(request, problem, network.agents))
     require_same(world, {"x0": digest(x0), "method": _method_in_brief(choice)})
     start = x0 if x0.ndim == 1 else _within_bounds(problem, x0.mean(axis=0))
     dimension = len(start)
     starts = np.broadcast_to(x0, (network.agents, dimension))[_rows(network)]
-    objectives = _objectives(problem, network, dimension)
+    objectives = objectives_of(problem, network, dimension)
     if request.check_derivatives:
         from mpiopt.problems.derivatives import check_derivatives
 
@@ -140,7 +140,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         check_choice(choice, network, dimension, offers)
     problem, coordinates = _conditioned(problem, choice, network, resumed)
     if coordinates is not None:
-        objectives = _objectives(problem, network, dimension)
+        objectives = objectives_of(problem, network, dimension)
         start = _within_bounds(problem, coordinates.from_user(start))
         moved = [coordinates.from_user(x) for x in starts] if x0.ndim == 2 else [start]
         starts = np.broadcast_to(_within_bounds(problem, np.array(moved)), starts.shape)
@@ -156,7 +156,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     if wide and wide.merged:
         start = problem.x0
         starts = np.broadcast_to(start, (len(starts), len(start)))
-        objectives = _objectives(problem, network, len(start))
+        objectives = objectives_of(problem, network, len(start))
     check_memory_of_agents(problem, network, wide is not None)
     context = Context(
         objectives=objectives,
@@ -237,7 +237,7 @@ def require_same_request(world: World, request: Request) -> None:
     require_same(world, given)
 
 
-def _start_of(request: Request, problem: Problem, agents: int) -> Floats:
+def start_of(request: Request, problem: Problem, agents: int) -> Floats:
     """Return the start in shape (d,) if all agents share it, and else in shape (N, d)."""
     x0 = request.x0
     if x0 is None:
@@ -295,7 +295,8 @@ def _rows(network: Network) -> slice:
     return slice(network.owned.start, network.owned.stop)
 
 
-def _objectives(problem: Problem, network: Network, dimension: int) -> ObjectiveBlock:
+def objectives_of(problem: Problem, network: Network, dimension: int) -> ObjectiveBlock:
+    """Return what a method evaluates of this rank's part of the `problem`."""
     pairs = zip(problem.objectives, network.owned, strict=True)
     bounds = problem.nonsmooth
     return ObjectiveBlock([AgentObjective(each, agent, dimension, bounds) for each, agent in pairs])

@@ -54,15 +54,19 @@ def check_same_run(plan: Plan, header: Header) -> None:
     world.roll_call()
 
 
+def changes(settings: Iterable[tuple[str, Any, Any]]) -> list[str]:
+    """Describe those of the `settings` that differ. Each is a name, its old value and its new."""
+    return [_change(name, repr(old), repr(new)) for name, old, new in settings if old != new]
+
+
 def _differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     pairs = [(name, then[name], now[name]) for name in _BINDING]
     for group in ("problem", "options") if then["method"] == now["method"] else ("problem",):
         # A setting that the earlier release did not have cannot have been changed.
         names = then[group] if group == "options" else then[group] | now[group]
         pairs += [(name, then[group].get(name), now[group].get(name)) for name in names]
-    changes = (_change(name, repr(old), repr(new)) for name, old, new in pairs if old != new)
     # The problem repeats the seed and the dimension, so a change of these would be named twice.
-    found = list(dict.fromkeys(changes))
+    found = list(dict.fromkeys(changes(pairs)))
     other_weights = then["weights_named"] != now["weights_named"] and now["mixing"] == "chebyshev"
     if then["graph_digest"] != now["graph_digest"] or other_weights:
         found.append(f"the graph or its weights differ (was {then['graph']}, now {now['graph']})")

@@ -59,6 +59,11 @@ class Ledger:
         """The bytes of each edge, ordered by sender and then by receiver."""
         return self.on_each + self.on_all
 
+    def clear(self) -> None:
+        """Forget the traffic so far."""
+        self.on_each[:] = 0
+        self.on_all = self.on_tree = self.rounds = 0
+
     def count_rounds(self, rounds: int, start: float) -> None:
         """Record `rounds` rounds, which began when `perf_counter` read `start` and end now."""
         self.rounds += rounds

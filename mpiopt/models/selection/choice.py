@@ -1,0 +1,112 @@
+"""A run with cross-validation: reading the rows, choosing the penalty, and the final fit."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpiopt.arrays import Floats
+from mpiopt.errors import InputError
+from mpiopt.models.selection.folds import Folds, make_folds
+from mpiopt.models.selection.record import stored_entries
+from mpiopt.models.selection.stages import with_penalty
+from mpiopt.models.selection.unfinished import stored_record
+from mpiopt.models.selection.validation import Validation
+from mpiopt.models.training import DataOptions, TrainingRows, identity_of, problem_of, read_rows
+from mpiopt.network.transport.network import Network
+from mpiopt.solver.choice import named_choice
+from mpiopt.solver.costs import Costs
+from mpiopt.solver.driver import Launch, run_launched
+from mpiopt.solver.loop import Hooks
+from mpiopt.solver.request import Request
+from mpiopt.solver.result import Result
+from mpiopt.solver.resume import changes
+from mpiopt.system.threads import limited_threads
+
+_log = logging.getLogger("mpiopt")
+
+
+def run_validated(launch: Launch, request: Request, hooks: Hooks) -> Result:
+    """Cross-validate, and fit all rows at the best penalty as a plain run would. Collective."""
+    options = request.problem
+    assert isinstance(options, DataOptions)
+    topology, _, earlier = launch
+    world = topology.world
+    if not (isinstance(request.method, str) and request.method == "auto"):
+        # A misspelt name should not wait for the data.
+        named_choice(request.method, request)
+    agents = earlier.result.agents if earlier else request.default_agents(world.size)
+    network = topology.connect(request.agents, agents)
+    with options.memory_checked():
+        data = read_rows(options, network.agents, network.owned, world.fold)
+
+    costs: Costs | None = None
+    if earlier:
+        _check_same_folds(earlier.result, request, options, data, network)
+    if earlier and stored_record(earlier.monitor) is None:
+        entries = stored_entries(earlier.result.model or {})
+    else:
+        folds = make_folds(data, options, network.agents, network.owned, world.fold)
+        validation = Validation(launch, request, hooks, network, data, folds)
+        with limited_threads(world.cores):
+            if result := validation.run():
+                return result
+        entries = _entries(validation, folds, options, warn=world.rank == 0)
+        costs = validation.costs
+        launch = launch._replace(earlier=None)
+        del validation
+
+    chosen = entries["path_chosen"]
+    options = replace(options, l2=chosen) if options.cv == "l2" else options
+    problem = problem_of(data, options, network.agents, network.owned, world.fold)
+    describe = problem.describe
+    assert describe is not None
+    problem = replace(problem, describe=lambda x: {**describe(x), **entries})
+    return run_launched(launch, with_penalty(request, problem, chosen), hooks, costs)
+
+
+def _check_same_folds(
+    earlier: Result, request: Request, options: DataOptions, data: TrainingRows, network: Network
+) -> None:
+    """Refuse to resume with other rows or folds, of which the stored record could make no sense."""
+    then = {**earlier.settings["problem"], "agents": earlier.agents}
+    now = {**identity_of(options, data.counts, data.encoding), "agents": network.agents}
+    names = ("cv", "folds", "data", "seed", "loss", "intercept", "agents")
+    if found := changes((name, then.get(name), now.get(name)) for name in names):
+        raise InputError(f"cannot resume {request.output}: {'; '.join(found)}")
+
+
+def _entries(
+    validation: Validation, folds: Folds, options: DataOptions, warn: bool
+) -> dict[str, Any]:
+    """Choose the penalty, `warn` of any doubt, and return what the model keeps of it."""
+    record = validation.record
+    losses, _ = record.mean_losses(folds.usable)
+    # Of equal losses the first wins, which has the largest penalty.
+    best = 0 if np.isnan(losses).all() else int(np.nanargmin(losses))
+    if warn:
+        for doubt in _doubts(options.cv, record.penalties, losses, best, record.failure):
+            _log.warning("%s", doubt)
+    entries = record.entries(validation.model, folds.usable, best)
+    return entries | (record.site_entries(best) if options.folds == "sites" else {})
+
+
+def _doubts(name: str, penalties: Floats, losses: Floats, best: int, failure: str) -> list[str]:
+    """Say why the choice of the `best` among the `penalties` may be a poor one."""
+    is_known = np.isfinite(losses)
+    cause = f"a fit did not converge ({failure})" if failure else "a held-out loss overflowed"
+    if not name:
+        return [] if is_known.all() else [f"there is no held-out loss, since {cause}"]
+    doubts = []
+    if not is_known.all():
+        doubts.append(
+            f"{np.sum(~is_known)} of the {len(losses)} penalties could not be chosen, since "
+            f"{cause}; the largest of them is {penalties[~is_known][0]:.3g}"
+        )
+    chosen = f"the best `{name}`, {penalties[best]:.3g},"
+    if not is_known[:best].any():
+        doubts.append(f"{chosen} is the largest on the path: the features hardly predict new rows")
+    elif not is_known[best + 1 :].any():
+        doubts.append(f"{chosen} is the least on the path, and a smaller one may be better still")
+    return doubts

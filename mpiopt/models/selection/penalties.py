@@ -1,0 +1,124 @@
+"""The penalties to try, which follow from the null model: that of the intercepts and offsets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiopt.arrays import Floats
+from mpiopt.errors import InputError
+from mpiopt.problems.glm.conditioning import column_moments
+from mpiopt.problems.glm.coordinates import unknowns_by_column
+from mpiopt.problems.glm.design import DenseDesign
+from mpiopt.problems.glm.losses import CLASSIFIERS
+from mpiopt.problems.glm.terms import LinearTerm
+from mpiopt.problems.penalty import Penalty
+from mpiopt.problems.problem import Fold, Problem, column_summaries
+from mpiopt.solver.constraints import with_nonsmooth
+from mpiopt.solver.request import Request
+
+LENGTH = 50
+
+# These are glmnet's shares of the largest L1 penalty, with more rows than features and with fewer.
+_NARROW_SHARE = 1e-4
+_WIDE_SHARE = 1e-2
+# The largest L1 penalty is raised by this share, so that no rounding lets a coefficient in.
+_MARGIN = 1e-9
+# The L2 penalties go from this multiple of the Hessian's trace, to this share of a first guess.
+_TRACES = 10.0
+_GUESS_SHARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class NullModel:
+    """The point x (d,) whose coefficients are zero, with the mean loss and its gradient there."""
+
+    x: Floats
+    value: float
+    gradient: Floats
+
+
+def intercept_problem(problem: Problem, features: int) -> Problem:
+    """Return the fit of a model's intercepts alone. Its `features` are the entries before them."""
+    ones = (DenseDesign(np.ones((1, term.samples))) for term in problem.data_terms)
+    terms = [term.with_design(own, 0) for term, own in zip(problem.data_terms, ones, strict=True)]
+    no_penalty = Penalty(0.0, 0.0, 0)
+    return Problem(
+        terms, problem.x0[features:], penalty=no_penalty, is_convex=True, has_minimiser=True
+    )
+
+
+def null_model(problem: Problem, x: Floats, agents: int, fold: Fold) -> NullModel:
+    """Evaluate the data's part of F at the null model `x`. Collective."""
+    own = column_summaries(
+        lambda term: np.append(*term.value_and_gradient(x)), problem.data_terms, len(x)
+    )
+    means = fold(own, np.add) / agents
+    return NullModel(x, float(means[0]), means[1:])
+
+
+def path_of(
+    name: str, problem: Problem, null: NullModel, request: Request, agents: int, fold: Fold
+) -> Floats:
+    """Return the falling values of the penalty `name`, or else the run's own one. Collective."""
+    if name == "l1":
+        return _l1_penalties(problem, null, request)
+    if name == "l2":
+        return _l2_penalties(problem, null, agents, fold)
+    return np.array([request.l1 or problem.identity["l2"]])
+
+
+def _l1_penalties(problem: Problem, null: NullModel, request: Request) -> Floats:
+    """Return glmnet's path, from the least penalty that keeps every coefficient at zero."""
+    assert isinstance(problem.penalty, Penalty) and problem.samples
+    size = problem.penalty.size
+    slopes = null.gradient
+    if bounds := with_nonsmooth(problem, request).nonsmooth:
+        slopes = bounds.least_subgradient(bounds.project(null.x), slopes)
+    largest = (1 + _MARGIN) * abs(slopes[:size]).max(initial=0.0)
+    is_wide = problem.samples < size // problem.data_terms[0].classes
+    return _geometric(largest, largest * (_WIDE_SHARE if is_wide else _NARROW_SHARE))
+
+
+def _l2_penalties(problem: Problem, null: NullModel, agents: int, fold: Fold) -> Floats:
+    """Return a path from a nearly null model to well below the likely best penalty. Collective.
+
+    For n rows of dispersion φ, and coefficients of mean square b², the best is about φ/(n b²). The
+    guess takes for b what each feature's coefficient would be on its own. So it follows the
+    features of the smallest scale, which need the least penalty.
+    """
+    terms = problem.data_terms
+    places = unknowns_by_column(problem)
+    assert isinstance(problem.penalty, Penalty) and problem.samples
+    size = problem.penalty.size
+    own = column_summaries(lambda term: term.hessian_diagonal(null.x), terms, len(null.x))
+    curvatures = fold(own, np.add) / agents
+    if size < len(null.x):
+        # The intercept takes up the columns' means.
+        moments = column_moments(terms, places.shape[1], fold)
+        variances = moments.squares / moments.weight
+        curvatures[places] *= np.nan_to_num(variances / (variances + moments.mean**2))
+    is_used = curvatures[:size] > 0
+    alone = null.gradient[:size][is_used] / curvatures[:size][is_used]
+
+    dispersion = 1.0
+    if problem.identity["loss"] not in CLASSIFIERS:
+        squares, curvature = fold([_pearson_sums(term, null.x) for term in terms], np.add)
+        dispersion = squares / curvature
+    largest = _TRACES * curvatures[:size].sum()
+    guess = dispersion * len(alone) / (problem.samples * (alone @ alone))
+    return _geometric(largest, _GUESS_SHARE * np.fmin(guess, largest / _TRACES))
+
+
+def _pearson_sums(term: LinearTerm, x: Floats) -> Floats:
+    """Return Σ w ℓ′² and Σ w ℓ″, whose ratio estimates the dispersion."""
+    _, slopes, curvatures = term.loss(term.offset_margins(x), term.targets)
+    return np.array([term.weights @ slopes**2, term.weights @ curvatures])
+
+
+def _geometric(largest: float, least: float) -> Floats:
+    if not 0 < least < largest < np.inf:
+        cause = "no feature can lower the loss"
+        if not np.isfinite(largest):
+            cause = "the features are too large; try `scale`"
+        raise InputError(f"there is no penalty to choose by cross-validation: {cause}")
+    return np.geomspace(largest, least, LENGTH)

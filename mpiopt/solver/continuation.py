@@ -1,0 +1,260 @@
+"""One plan solved for a falling sequence of penalties, each solve starting where the last ended.
+
+The fits serve to compare penalties, so they stop earlier than a run does. Most need no examination,
+since a convex fit with a penalty has a minimiser, and no other point where its gradient vanishes.
+"""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mpiopt.arrays import Floats
+from mpiopt.methods.state import named_arrays
+from mpiopt.problems.glm.coordinates import TransformedPenalty
+from mpiopt.problems.nonsmooth import Nonsmooth
+from mpiopt.problems.penalty import Penalty
+from mpiopt.solver.assessment import Assessor
+from mpiopt.solver.loop import monitor_class
+from mpiopt.solver.monitor import Measurement, Monitor
+from mpiopt.solver.plan import Plan, objectives_of
+from mpiopt.solver.result import Status
+from mpiopt.solver.schedule import POLL_EVERY, Flags
+from mpiopt.solver.stopping import Scale, StoppingTest
+from mpiopt.solver.sweeps import Sweeps
+
+_TOL = 1e-6
+# The error is blind along nearly collinear directions, and the decrease in F is not. So the last
+# decrease has to be below this multiple of tol² |F|, unless the error is this far below tol.
+_LAST_DECREASE = 100.0
+_FAR_BELOW = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class PathState:
+    """The state of the `method`, and its points at the end of the last two fits before this one."""
+
+    method: Any
+    last: Floats
+    second_last: Floats
+
+
+class Continuation:
+    """Fits a `plan` with each of these `penalties` in place of its own. All methods are collective.
+
+    The caller drives it: `measure`, then `verdict`, and then `step` or `go_on`.
+
+    Parameters
+    ----------
+    name
+        Which penalty changes, ``l1`` or ``l2``. If it is empty, the plan is solved as it is.
+
+    Attributes
+    ----------
+    index, iteration
+        The place of the present penalty, and the iterations that its fit has taken.
+    sweeps
+        The monitor's messages, for all fits together.
+    """
+
+    state: PathState
+    index: int
+    iteration: int
+
+    def __init__(self, plan: Plan, name: str, penalties: Floats, index: int = 0) -> None:
+        self._whole_plan = replace(plan, request=replace(plan.request, tol=_tolerance(plan)))
+        self._name = name
+        self._penalties = penalties
+        self.sweeps = Sweeps(plan.context.network)
+        self._use(index, plan.start)
+        self._start_afresh()
+
+    @property
+    def state_bytes(self) -> int:
+        """The size of this rank's `state`. Not collective."""
+        return sum(array.nbytes for array in named_arrays(self.state).values())
+
+    def measure(self, flags: Flags) -> Measurement:
+        """Measure the iterates, and merge all ranks' `flags`."""
+        state = self.state.method
+        if self._monitor.has_estimates:
+            return self._monitor.estimate(state, self._scale, flags)
+        return self._monitor.measure(state, self._scale, False, flags)
+
+    def verdict(self, found: Measurement) -> Status:
+        """Return how the present fit ends at the point that was `found`, or that it goes on."""
+        failure = self._test.failure(self.iteration, found.largest, found.objective, found.error)
+        if failure == Status.RUNNING and self.iteration >= self._plan.max_iter:
+            failure = Status.MAX_ITER
+        is_done = failure == Status.STALLED or self._has_settled(found)
+        if not (self._test.passes(found.error) and is_done):
+            return failure
+        problem = self._plan.problem
+        if problem.is_convex and problem.has_minimiser:
+            return Status.CONVERGED
+        return self._examined(found, failure)
+
+    def step(self, found: Measurement) -> None:
+        """Iterate from the point that was `found` to the next measurement."""
+        self._note(self.iteration, found.objective, found.error)
+        plan = self._plan
+        state = self.state.method
+        stop = min(self.iteration + min(plan.monitor_every, POLL_EVERY), plan.max_iter)
+        for iteration in range(self.iteration, stop):
+            state = plan.method.step(plan.context, state, iteration)
+        self.iteration = stop
+        self.state = replace(self.state, method=state)
+
+    def solution(self, found: Measurement) -> Floats:
+        """Return the whole of the point that was `found`, in the method's coordinates."""
+        return self._monitor.whole(found.mean)
+
+    def go_on(self, solution: Floats | None) -> None:
+        """Start on the next penalty, from the present fit's `solution` unless that has failed."""
+        if solution is None:
+            self._use(self.index + 1, self._plan.start)
+            self._start_afresh()
+            return
+        self._use(self.index + 1, solution)
+        plan = self._plan
+        method = self.state.method
+        point = _point_of(method).copy()
+        if continued := getattr(plan.method, "continued", None):
+            method = continued(plan.context, _at_point(method, self._extrapolated(point)))
+        else:
+            method = plan.method.init(plan.context, self._for_each_agent(solution))
+        self._solved += 1
+        self._begin(PathState(method, point, self.state.last))
+
+    def memory(self) -> dict[str, Any]:
+        """Return what a checkpoint has to keep beside the `state` and the `index`."""
+        scale = self._scale.mapped(self._monitor.whole)
+        return {
+            "iteration": self.iteration,
+            "solved": self._solved,
+            "rows": np.reshape(self._rows, (-1, 3)),
+            "curvature": scale.curvature,
+            "reach": scale.reach,
+        }
+
+    def restore(self, state: PathState, memory: Mapping[str, Any]) -> None:
+        """Go back to a checkpoint that was written at the present `index`."""
+        self.state = state
+        self.iteration = memory["iteration"]
+        self._solved = memory["solved"]
+        self._scale = Scale(memory["curvature"], memory["reach"], -1).mapped(self._monitor.local)
+        for iteration, objective, error in memory["rows"].tolist():
+            self._note(int(iteration), objective, error)
+
+    def _use(self, index: int, start: Floats) -> None:
+        """Change over to the penalty at `index`, whose fit will begin near `start`."""
+        self.index = index
+        self._plan = _with_penalty(self._whole_plan, self._name, float(self._penalties[index]))
+        self._monitor: Monitor = monitor_class(self._plan)(self._plan, start, lambda: 0.0)
+        self._monitor.sweeps = self.sweeps
+
+    def _start_afresh(self) -> None:
+        plan = self._plan
+        method = plan.method.init(plan.context, self._for_each_agent(plan.start))
+        unknown = np.zeros_like(_point_of(method))
+        # The number of fits in a row before this one that have converged.
+        self._solved = 0
+        self._begin(PathState(method, unknown, unknown))
+
+    def _begin(self, state: PathState) -> None:
+        self.state = state
+        self.iteration = 0
+        self._rows: list[tuple[int, float, float]] = []
+        self._test = StoppingTest(self._plan.request.tol, self._plan.method.traits.patience)
+        self._scale = self._monitor.first_scale(state.method)
+
+    def _note(self, iteration: int, objective: float, error: float) -> None:
+        self._rows.append((iteration, objective, error))
+        self._test.note(iteration, objective, error)
+        self._monitor.first_objective = self._rows[0][1]
+
+    def _has_settled(self, found: Measurement) -> bool:
+        tol = self._plan.request.tol
+        if found.error <= _FAR_BELOW * tol:
+            return True
+        # A rejected trial repeats its row.
+        changes = (abs(objective - found.objective) for _, objective, _ in reversed(self._rows))
+        return next(filter(None, changes), np.inf) <= _LAST_DECREASE * tol**2 * abs(found.objective)
+
+    def _examined(self, found: Measurement, failure: Status) -> Status:
+        """Return `CONVERGED` if the point passes a run's examination, and else how to go on."""
+        scale = replace(self._scale, iteration=-1)
+        assessor = Assessor(self._plan, self._monitor, scale, lambda *_: None, lambda: False)
+        assessment = assessor.assess(self.state.method, self.iteration, found.flags, is_last=True)
+        if assessment.status == Status.CONVERGED:
+            return Status.CONVERGED
+        if failure == Status.RUNNING and found.error <= _FAR_BELOW * self._plan.request.tol:
+            return Status.STALLED
+        return failure
+
+    def _extrapolated(self, point: Floats) -> Floats:
+        """Predict the next solution from the one at `point` and the last two before it."""
+        if self._solved == 0:
+            return point
+        last, second_last = self.state.last, self.state.second_last
+        move = point - last
+        bend = (move - (last - second_last)) * (self._solved > 1)
+        whole = self._plan.context.nonsmooth
+        if whole is None:
+            return point + move + bend
+        # An entry's path is smooth only between its kinks.
+        nonsmooth = Nonsmooth(*map(self._monitor.local, (whole.l1, whole.lower, whole.upper)))
+        bend[nonsmooth.is_at_kink(last) | nonsmooth.is_at_kink(second_last)] = 0.0
+        predicted = np.clip(point + move + bend, *nonsmooth.linear_piece(point, move))
+        return np.where(nonsmooth.is_at_kink(point), point, predicted)
+
+    def _for_each_agent(self, x: Floats) -> Floats:
+        rows = np.broadcast_to(x, self._plan.starts.shape)
+        # The agents of a wide fit could not afford a whole copy each.
+        return rows if self._plan.wide else rows.copy()
+
+
+def _tolerance(plan: Plan) -> float:
+    return max(plan.request.tol, _TOL)
+
+
+def _point_of(state: Any) -> Floats:
+    """Return the iterates of a method's state, which a wide fit holds as local vectors."""
+    return state.x if hasattr(state, "x") else state.point.rows
+
+
+def _at_point(state: Any, point: Floats) -> Any:
+    """Undo `_point_of`."""
+    if hasattr(state, "x"):
+        return replace(state, x=point)
+    return replace(state, point=replace(state.point, rows=point))
+
+
+def _with_penalty(plan: Plan, name: str, value: float) -> Plan:
+    """Return the same plan, in the same coordinates, with the penalty `name` set to `value`."""
+    if not name:
+        return plan
+    problem, context = plan.problem, plan.context
+    if name == "l1":
+        assert problem.nonsmooth is not None
+        l1 = problem.nonsmooth.l1 / plan.request.l1 * value
+        nonsmooth = replace(problem.nonsmooth, l1=l1)
+        problem = replace(problem, nonsmooth=nonsmooth)
+        context = replace(context, nonsmooth=nonsmooth)
+        return replace(plan, problem=problem, context=context)
+    penalty = problem.penalty
+    if isinstance(penalty, TransformedPenalty):
+        penalty = replace(penalty, penalty=replace(penalty.penalty, l2=value))
+    else:
+        assert isinstance(penalty, Penalty)
+        penalty = replace(penalty, l2=value)
+    problem = replace(problem, penalty=penalty)
+    # A copy keeps the supports that have been found.
+    supports = copy(context.supports)
+    if supports is not None:
+        supports.penalty = penalty
+    objectives = objectives_of(problem, context.network, len(plan.start))
+    context = replace(context, objectives=objectives, supports=supports)
+    return replace(plan, problem=problem, context=context)
