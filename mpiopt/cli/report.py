@@ -13,6 +13,8 @@ from mpiopt.solver.result import Progress, Result
 if TYPE_CHECKING:
     from mpiopt.solver.plan import Plan
 
+SHOWN_FEATURES = 50
+
 # The seconds between two lines of progress.
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 60.0
@@ -74,6 +76,15 @@ class ProgressLine:
 
 
 def format_summary(result: Result) -> str:
+    """Return `format_ending`, and below it the regression table if the run has one."""
+    if not (result.model and "errors" in result.model):
+        return format_ending(result)
+    from mpiopt.cli.regression_table import format_table
+
+    return "\n".join([format_ending(result), "", *format_table(result.model, SHOWN_FEATURES)])
+
+
+def format_ending(result: Result) -> str:
     """Return a few lines on how the run ended and what it cost, with options as keywords."""
     size = [counted(result.dimension, "unknown")]
     if result.samples is not None:

@@ -50,15 +50,26 @@ class Encoding(NamedTuple):
 
     def names(self, schema: Schema) -> list[str]:
         """Return the name of each feature. That of an indicator is ``column=level``."""
-        if schema.format == "table":
-            names = schema.numeric_features
-            for column, levels in zip(schema.text_features, self.levels, strict=True):
-                names += [f"{column}={level}" for level in levels]
-        else:
-            names = _matrix_columns(schema, self.base, self.width)
+        names = self._all_names(schema)
         if self.order is None:
             return names
         return [names[index] for index in self.order]
+
+    def references(self, schema: Schema) -> list[str]:
+        """Return the names of the levels that are known, but have no indicator."""
+        if not self.levels or self.order is None:
+            return []
+        names = self._all_names(schema)
+        return [names[index] for index in np.setdiff1d(np.arange(len(names)), self.order)]
+
+    def _all_names(self, schema: Schema) -> list[str]:
+        """Return the names of the columns and indicators that `order` picks from."""
+        if schema.format != "table":
+            return _matrix_columns(schema, self.base, self.width)
+        names = schema.numeric_features
+        for column, levels in zip(schema.text_features, self.levels, strict=True):
+            names += [f"{column}={level}" for level in levels]
+        return names
 
     def encode(self, rows: Rows) -> Matrix:
         """Return the features of `rows`, in shape (n, features). An unknown level has no indicator.
@@ -88,12 +99,20 @@ class Encoding(NamedTuple):
         return sparse.hstack([sparse.csr_array(numbers), *blocks], format="csr")
 
 
-def agree_encoding(schema: Schema, counts: ColumnCounts, options: ReadOptions) -> Encoding:
-    """Choose the encoding from the `counts` of all rows, so that every rank finds the same."""
+def agree_encoding(
+    schema: Schema, counts: ColumnCounts, options: ReadOptions, with_references: bool = False
+) -> Encoding:
+    """Choose the encoding from the `counts` of all rows, so that every rank finds the same.
+
+    `with_references`, the first level of each text column gets no feature.
+    """
     base = _index_base(schema, counts, options)
     width = max(counts.width - base, 0)
     levels = tuple(in_order(level_counts) for level_counts in counts.levels)
     order = _table_order(schema, levels) if levels else _selection(schema, options, base, width)
+    if order is not None and with_references:
+        starts = width + np.cumsum([0, *map(len, levels)])[:-1]
+        order = order[~np.isin(order, starts)]
     if options.missing != "mean":
         return Encoding(width, base, levels, None, order)
 

@@ -14,8 +14,13 @@ _BYTES_A_RANK = 550
 
 def max_coefficients(local_agents: int, fold: Fold) -> int:
     """Return how many coefficients a rank with `local_agents` has the memory for. Collective."""
+    return int(rank_memory(local_agents, fold) / _BYTES_A_RANK)
+
+
+def rank_memory(local_agents: int, fold: Fold) -> float:
+    """Return the bytes that a rank with `local_agents` may still take. Collective."""
     host = socket.gethostname()
     # The first of a rank's agents stands for the rank.
     counts = [Counter({host: int(agent == 0)}) for agent in range(local_agents)]
     ranks_on_host = fold(counts, add)[host]
-    return int(available_bytes(ranks_on_host) / _BYTES_A_RANK)
+    return available_bytes(ranks_on_host)

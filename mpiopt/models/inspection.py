@@ -51,7 +51,7 @@ class Inspection:
         check_offsets(shards, options, reading.schema, _fold, warn=True)
         is_text = any(isinstance(label, str) for label in counts.classes)
         classes = in_order(counts.classes) if is_text else tuple(sorted(counts.classes))
-        encoding = agree_encoding(reading.schema, counts, options)
+        encoding = agree_encoding(reading.schema, counts, options, bool(options.errors))
         return cls(options, reading, counts, encoding, classes)
 
     def check(self, has_loss: bool) -> None:

@@ -35,6 +35,7 @@ from mpiopt.data.schema import Schema
 from mpiopt.errors import InputError
 from mpiopt.models import labels
 from mpiopt.models.capacity import max_coefficients
+from mpiopt.models.inference.requirements import check_options
 from mpiopt.models.input_summary import InputSummary, summarise
 from mpiopt.models.linear_model import LinearModel
 from mpiopt.models.reading import Reading, read_data, read_site_column
@@ -104,6 +105,8 @@ class DataOptions(ReadOptions):
             raise InputError('`offset` needs one margin a row, and `loss="softmax"` has several')
         if self.site and self.partition != "shuffle":
             raise InputError("`site` and `partition` exclude each other: both deal out the rows")
+        if self.errors:
+            check_options(self)
         check_choice("`cv`", self.cv or None, ("l1", "l2"))
         is_count = isinstance(self.folds, Integral) and int(self.folds) >= 2
         if not (is_count or self.folds in (None, "sites")):
@@ -196,7 +199,7 @@ def read_rows(options: DataOptions, agents: int, owned: range, fold: Fold) -> Tr
 
     classes = labels.agree_classes(counts, loss, schema) if classify else ()
     check_text_columns(schema, counts, options, warn=0 in owned)
-    encoding = agree_encoding(schema, counts, options)
+    encoding = agree_encoding(schema, counts, options, with_references=bool(options.errors))
     if 0 in owned and _log.isEnabledFor(logging.INFO):
         for line in what_was_read(reading, counts, encoding, classes):
             _log.info("%s", line)
@@ -244,6 +247,11 @@ def model_and_problem(
         loss_parameters(options.loss),
         data.sites,
     )
+    table_for = None
+    if options.errors:
+        from mpiopt.models.inference.table import prepare_table
+
+        table_for = prepare_table(data, model, options, agents, owned, fold)
     terms = [data_term(shards.pop(0), model, options, counts, agents) for _ in owned]
     # Labels that the loss cannot take at all have been refused by now, with a better message.
     if options.intercept:
@@ -260,6 +268,7 @@ def model_and_problem(
         is_convex=options.nonconvex <= 2 * options.l2,
         # The penalty bounds the coefficients, and `check_intercepts` has vouched for the rest.
         has_minimiser=options.l2 > 0 or (is_attained and not options.nonconvex),
+        infer=table_for(terms) if table_for else None,
     )
 
 
@@ -421,8 +430,9 @@ def identity_of(options: DataOptions, counts: ColumnCounts, encoding: Encoding) 
     """
     names = "loss l2 nonconvex intercept label scale partition weighting seed missing"
     identity = {name: getattr(options, name) for name in names.split()}
-    # Files of earlier releases have neither of these, and so resume as runs without them.
-    identity |= {name: value for name in ("offset", "site") if (value := getattr(options, name))}
+    # Files of earlier releases have none of these, and so resume as runs without them.
+    later = ("offset", "site", "errors")
+    identity |= {name: value for name in later if (value := getattr(options, name))}
     return identity | {
         "features": list(options.features),
         "ignore": list(options.ignore),

@@ -40,11 +40,11 @@ def column_summaries(summarise: Callable[[S], T], agents: Sequence[S], width: in
 class Inference(Protocol):
     """Returns further entries of a `model`, given the x at which a run has ended. Collective.
 
-    The `status` and the `reason` are those of the run's result.
+    `nonsmooth` is h as a function of that x. `status` and `reason` are those of the run's result.
     """
 
     def __call__(
-        self, problem: "Problem", x: Floats, status: str, reason: str, fold: Fold, /
+        self, x: Floats, nonsmooth: "Nonsmooth | None", status: str, reason: str, fold: Fold, /
     ) -> Mapping[str, Any]: ...
 
 

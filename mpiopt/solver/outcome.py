@@ -74,8 +74,11 @@ class Results:
         model = problem.describe(x)
         if problem.infer is None or status in _UNFINISHED:
             return model
+        nonsmooth = problem.nonsmooth
+        if nonsmooth and (coordinates := self._plan.coordinates):
+            nonsmooth = nonsmooth.rescaled(1 / coordinates.matrix.diagonal())
         fold = self._network.world.fold
-        return {**model, **problem.infer(problem, x, status.value, reason.value, fold)}
+        return {**model, **problem.infer(x, nonsmooth, status.value, reason.value, fold)}
 
     def timing(self, sweeps: Sweeps, seconds: float) -> dict[str, float]:
         """Split `seconds` into computing, exchanging and waiting, as the mean over the ranks."""

@@ -81,11 +81,16 @@ class ColumnTransform:
 
 
 def find_transform(
-    terms: Sequence[LinearTerm], penalties: Floats, agents: int, fold: Fold
+    terms: Sequence[LinearTerm],
+    penalties: Floats,
+    agents: int,
+    fold: Fold,
+    gram_up_to: int = _GRAM_UP_TO,
 ) -> ColumnTransform:
     """Return T for the local agents' `terms` and each column's penalty weight (p,). Collective.
 
-    Every rank gets the first rank's T to the bit, however its own processor rounds.
+    Every rank gets the first rank's T to the bit, however its own processor rounds. More than
+    `gram_up_to` columns are only scaled and centred.
     """
 
     def agreed(transform: ColumnTransform) -> ColumnTransform:
@@ -95,7 +100,7 @@ def find_transform(
     transform, centred_sizes = _centring(moments, penalties)
     has_penalty = penalties > 0
     is_bounded = (penalties >= _AMPLE_PENALTY * centred_sizes**2)[has_penalty].all()
-    if len(penalties) > _GRAM_UP_TO or (is_bounded and has_penalty.any()):
+    if len(penalties) > gram_up_to or (is_bounded and has_penalty.any()):
         return agreed(transform)
 
     # A constant last column, such as the intercept, comes first and so is never the one to go.

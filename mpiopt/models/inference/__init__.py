@@ -1,0 +1,1 @@
+"""The regression table of a linear model, from sums over the agents."""
