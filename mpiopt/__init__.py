@@ -57,6 +57,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    # It is not in `__all__`, as importing all names must not need scikit-learn.
+    if name == "estimators":
+        return import_module("mpiopt.estimators")
     if name not in _HOMES:
         raise AttributeError(f"module 'mpiopt' has no attribute {name!r}")
     return getattr(import_module(f"mpiopt.{_HOMES[name]}"), name)

@@ -3,17 +3,19 @@
 Importing this module does not start MPI, for the reason that `mpiopt.solver.session` gives.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpiopt.data.readers.containers import column_list
 from mpiopt.errors import InputError, unknown_name
 from mpiopt.models.wording import in_python_terms
 from mpiopt.options.requests import request_of
-from mpiopt.options.table import DATA_OPTIONS, FORMAT_OPTIONS, columns
+from mpiopt.options.table import BOUNDS, DATA_OPTIONS, FORMAT_OPTIONS, OPTIONS, columns, switch
 from mpiopt.solver.request import Request
 from mpiopt.solver.result import Result
 from mpiopt.solver.session import python_hooks
@@ -28,10 +30,10 @@ _MODEL_OPTIONS = {
     for option in DATA_OPTIONS
     if option not in FORMAT_OPTIONS
     and option.keyword not in ("data", "label", "sample_weight", "offset", "site")
-}
+} | {"l1": OPTIONS["l1"]}
 _RUN_KEYWORDS = {item.name for item in fields(Request)} - {"problem", "x0_name"}
 # The command line reads these from files.
-_ARRAYS = ("x0", "lower", "upper")
+_ARRAYS = ("x0", *BOUNDS)
 _OWN_KEYWORDS = ("sample_weight", "offset", "sites", "callback", "comm")
 
 
@@ -140,9 +142,9 @@ def _request(
     if world.size > 1:
         require_same(world, {f"`{name}`": _in_brief(values, name) for name in _MODEL_OPTIONS})
         _settle_agents(values, world.size)
-    rows, names = given_rows(world, features, vectors, "categorical" in values)
+    rows, roles = given_rows(world, features, vectors, values)
     arrays = {name: values.pop(name) for name in _ARRAYS if name in values}
-    request = replace(request_of({**values, **names, "data": rows}), **arrays)
+    request = replace(request_of({**values, **roles, "data": rows}), **arrays)
     if request.agents is None and np.ndim(request.x0) == 2:  # type: ignore[arg-type]
         return replace(request, agents=len(arrays["x0"]))
     return request
@@ -154,14 +156,14 @@ def _value(keyword: str, value: Any) -> Any:
     if option is None and keyword not in _RUN_KEYWORDS:
         known = {*_MODEL_OPTIONS, *_RUN_KEYWORDS, *_OWN_KEYWORDS}
         raise unknown_name("keyword", keyword, sorted(known))
-    if option is None or keyword in _ARRAYS:
+    if option is None:
         return value
-    if isinstance(value, np.bool_):
+    if option.read is switch and isinstance(value, Integral | np.bool_) and value in (0, 1):
         value = bool(value)
     if isinstance(value, np.floating):
         value = float(value)
-    if option.read is columns and isinstance(value, Iterable) and not isinstance(value, str):
-        value = sorted(value, key=str) if isinstance(value, set | frozenset) else list(value)
+    if option.read is columns:
+        value = list(column_list(value))
     return option.read(keyword, value)
 
 

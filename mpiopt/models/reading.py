@@ -204,7 +204,9 @@ class _DataSet(NamedTuple):
             from mpiopt.data.site_column import only_site
 
             return tuple(self.merge([[only_site(each, schema)] for each in self.sources], add))
-        if self.is_shared or not (self.has_sites and self.options.paths):
+        if not isinstance(self.options.data, str | os.PathLike | tuple):
+            return self.options.data.site_names
+        if self.is_shared or not self.has_sites:
             return ()
         paths = self.merge([[_path(source)] for source in self.sources], add)
         names = [os.path.basename(path) for path in paths]

@@ -4,12 +4,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiopt.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from mpiopt.models.prediction.in_memory import FittedModel
 
 
 class Status(StrEnum):
@@ -91,7 +94,7 @@ class Result:
     seconds
         The time of the solve alone, without reading the data or setting up.
     samples
-        The number of data rows, or None for a problem that is not made from a file.
+        The number of data rows, or None for a problem that is not made from data.
     history
         Arrays by name, with a row for the start and for each iteration that was looked at.
     settings
@@ -146,6 +149,34 @@ class Result:
     def message(self) -> str:
         """The status in words, with a hint at what to do."""
         return self.diagnosis or _MESSAGES[self.status]
+
+    def predict(self, X: Any, *, offset: Any = None, **keywords: Any) -> NDArray[Any]:
+        """Return the likeliest class of each row of X, or its expected label. Not collective.
+
+        Parameters
+        ----------
+        X
+            An array, a sparse matrix, or a data frame, whose columns are found by their names.
+        offset
+            For a model that was fitted with one: a value for each row, one for all, or a column
+            of X. By default it is the column of the fit.
+        **keywords
+            `missing`, `features`, `ignore` and `categorical`, as ``mpiopt predict`` takes them.
+        """
+        return self._fitted().predictions(X, offset=offset, **keywords)
+
+    def predict_proba(self, X: Any, *, offset: Any = None, **keywords: Any) -> Floats:
+        """Return the probabilities of ``model["classes"]``, in shape (n, K). See `predict`."""
+        return self._fitted().probabilities(X, offset=offset, **keywords)
+
+    def margins(self, X: Any, *, offset: Any = None, **keywords: Any) -> Floats:
+        """Return η with its offset, in shape (n,), or (n, K) for softmax. See `predict`."""
+        return self._fitted().margins(X, offset=offset, **keywords)
+
+    def _fitted(self) -> "FittedModel":
+        from mpiopt.models.prediction.in_memory import FittedModel
+
+        return FittedModel(self.model, self.x)
 
     def summary(self) -> dict[str, Any]:
         """Return what ``--json`` prints: plain values, and None for what is not finite."""

@@ -4,7 +4,7 @@ pandas and polars are recognised by their attributes, and never imported.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Set
 from numbers import Number
 from typing import Any
 
@@ -69,6 +69,22 @@ def as_vector(values: Any, name: str, count: int) -> NDArray[Any]:
         given = f"has shape {vector.shape}" if vector.ndim else f"is {values!r:.40}"
         raise InputError(f"{name} {given}, and needs one value for each of the {count:,} rows of X")
     return vector.reshape(count)
+
+
+def column_list(columns: Any) -> tuple[str, ...]:
+    """Return the names or positions of one column, of several, or of none, as options have them."""
+    if columns is None:
+        return ()
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        return (str(columns),)
+    names = tuple(map(column_name, columns))
+    # The order of a set differs between processes.
+    return tuple(sorted(names)) if isinstance(columns, Set) else names
+
+
+def column_name(label: object) -> str:
+    """Return the text for a data frame's label of a column, which may be a number or a tuple."""
+    return " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def require_same_index(given: Mapping[str, object]) -> None:

@@ -1,7 +1,7 @@
 """Data frames as tables. Their columns become Arrow arrays, and are read as Parquet's are."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mpiopt.arrays import Ints
 from mpiopt.data import cells
 from mpiopt.data.options import ReadOptions
-from mpiopt.data.readers.containers import as_vector, is_pandas, require_same_index
+from mpiopt.data.readers.containers import as_vector, column_name, is_pandas, require_same_index
 from mpiopt.data.readers.table.conversion import Converter, Excerpt, named_in
 from mpiopt.data.readers.table.dialect import subsample
 from mpiopt.data.readers.table.layout import column_names
@@ -76,9 +76,31 @@ class Frame:
         }
         return cls(columns, len(matrix), named=False)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self.count, len(self.columns)
+
+    def values(self, name: str, chosen: Ints | None = None) -> NDArray[np.object_]:
+        """Return the column `name`, or its `chosen` rows, as Python's numbers, texts and None."""
+        array = self.columns[name] if chosen is None else take(self.columns[name], chosen)
+        is_plain = is_number(array.type) or pa.types.is_boolean(array.type)
+        if is_plain and not pa.types.is_duration(array.type):
+            return np.array(array.to_pylist(), object)
+        return np.array([text or None for text in text_column(array).cells()], object)
+
     def with_column(self, name: str, array: Any) -> "Frame":
         """Return the frame with one more column, last."""
         return replace(self, columns={**self.columns, name: array})
+
+    def with_booleans_as_numbers(self, names: Iterable[str]) -> "Frame":
+        """Return the frame with 0 and 1 in these columns for False and True, which are levels."""
+        chosen = set(names)
+        columns = {
+            name: array.cast(pa.int8()) if name in chosen and array.type == pa.bool_() else array
+            for name, array in self.columns.items()
+        }
+        return replace(self, columns=columns)
 
 
 class FrameReader:
@@ -142,7 +164,8 @@ class FrameReader:
                 words[key] += numbers.pop(key, 1)
             elif self._frame.named and key not in categories and _are_codes(texts):
                 categories.add(key)
-                if key not in settled:
+                # Only a fit has a label. In a prediction, the model knows the column's kind.
+                if label and key not in settled:
                     notes.append(
                         f"{sample.path}: column {name!r} holds whole numbers as texts, so each is "
                         "a category; convert it to numbers, or confirm it with `categorical`"
@@ -166,7 +189,7 @@ def _are_codes(texts: list[str]) -> bool:
 
 def _names(labels: Sequence[Any], name: str) -> tuple[str, ...]:
     """Return the columns' names as a table has them, or refuse two that it takes for one."""
-    texts = [" ".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in labels]
+    texts = list(map(column_name, labels))
     seen: dict[str, str] = {}
     for text in texts:
         twin = seen.get(cells.key(text))

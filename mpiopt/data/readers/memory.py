@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from mpiopt.data import cells
 from mpiopt.data.options import ReadOptions
 from mpiopt.data.readers.arrays import (
     as_doubles,
@@ -16,12 +17,12 @@ from mpiopt.data.readers.arrays import (
     checked_batch,
     rows_per_block,
 )
-from mpiopt.data.readers.containers import as_matrix, as_vector
+from mpiopt.data.readers.containers import as_matrix, as_vector, has_named_columns
 from mpiopt.data.readers.formats import EmptyFile, Source
 from mpiopt.data.rows import Batch, Matrix, Rows, compact
 from mpiopt.data.sample import ColumnSample
 from mpiopt.data.schema import Schema
-from mpiopt.errors import InputError
+from mpiopt.errors import InputError, unknown_name
 
 # Nothing is parsed, so larger blocks than a file's save more calls than they cost in cache.
 _BLOCKS_AT_ONCE = 8
@@ -43,6 +44,8 @@ class RowsInMemory:
     rank
         The rank whose agent has just these rows. With None they are all rows, the same on every
         rank, and are dealt out.
+    site_names
+        That of every rank, if the rows are a rank's own and the caller has named the sites.
     """
 
     features: Any
@@ -51,6 +54,7 @@ class RowsInMemory:
     offsets: ArrayLike | None = None
     sites: ArrayLike | None = None
     rank: int | None = None
+    site_names: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return "X"
@@ -66,6 +70,28 @@ class RowsInMemory:
 
             return FrameReader(self.features, name, options)
         return _MatrixReader(self, name, options)
+
+
+def as_features(features: Any) -> Any:
+    """Return X as a `Frame` if its columns have names, and else as a matrix."""
+    if not has_named_columns(features):
+        return as_matrix(features, "X")
+    from mpiopt.data.readers.frames import Frame
+
+    return features if isinstance(features, Frame) else Frame.of(features, "X")
+
+
+def column_of(features: Any, name: str, keyword: str) -> str:
+    """Return the column of `features`, from `as_features`, that the argument `keyword` names."""
+    if not hasattr(features, "columns"):
+        raise InputError(
+            f"{keyword} is the text {name!r}, but X is no data frame with such a column; pass "
+            "a value for each row"
+        )
+    for column in features.columns:
+        if cells.key(column) == cells.key(name):
+            return column
+    raise InputError(f"{keyword}: {unknown_name('column', name, list(features.columns)[:1000])}")
 
 
 class _MatrixReader:

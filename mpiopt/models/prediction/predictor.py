@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpiopt.arrays import Floats
+from mpiopt.arrays import Bools, Floats
 from mpiopt.data import cells
 from mpiopt.data.options import ReadOptions
 from mpiopt.data.readers.formats import Source
@@ -66,12 +66,18 @@ class Predictor:
             source = self._open(path)
             # Among several files some may be empty, as Spark's parts often are.
             if source.sample.format is not None or len(self._paths) == 1:
-                yield from self._blocks_of(OpenFile(source, self._inputs, self._options))
+                for rows, place in self._rows_of(source):
+                    yield self._predict(rows, place)
         if not self._rows:
             raise InputError(f"{self._paths[0]} holds no rows of data")
         self._scores = self._scorer.scores()
-        for message in self._warnings.values():
-            _log.warning("%s", message)
+        self._warn()
+
+    def margins_of(self, source: Source) -> Floats:
+        """Return η (n, outputs) for the rows of an open `source`, with NaN for one left out."""
+        margins = np.vstack([self._margins(rows)[0] for rows, _ in self._rows_of(source)])
+        self._warn()
+        return margins
 
     def scores(self) -> dict[str, float]:
         """Return the number of rows that `blocks` has read, and the labelled ones' scores."""
@@ -91,7 +97,13 @@ class Predictor:
             return open_file(path, replace(options, format="table"))
         return source
 
-    def _blocks_of(self, file: OpenFile) -> Iterator[Floats]:
+    def _warn(self) -> None:
+        for message in self._warnings.values():
+            _log.warning("%s", message)
+
+    def _rows_of(self, source: Source) -> Iterator[tuple[Rows, str]]:
+        """Yield successive rows of inputs, with what messages call the place of their labels."""
+        file = OpenFile(source, self._inputs, self._options)
         placement, doubts = self._check.place(file)
         if not self._scoring:
             placement = replace(placement, label=None)
@@ -108,7 +120,7 @@ class Predictor:
             if file.source.sample.format == "libsvm" and not placement.by_name:
                 self._check_width(file, placement, width)
             categories.respell(rows)
-            yield self._predict(rows, place)
+            yield rows, place
         for topic, message in categories.warnings():
             self._warnings.setdefault(topic, message)
 
@@ -123,24 +135,41 @@ class Predictor:
         self._warnings.setdefault("width", message)
 
     @np.errstate(all="ignore")
-    def _predict(self, rows: Rows, place: str) -> Floats:
-        model = self._inputs.model
+    def _margins(self, rows: Rows) -> tuple[Floats, Bools]:
+        """Return η for `rows`, and which of them are left out."""
         left_out = rows.incomplete() & (self._options.missing == "drop")
         if rows.offsets is not None:
             left_out |= ~np.isfinite(rows.offsets)
-        scored = ~(left_out | rows.unlabelled())
-        margins = model.margins(self._x, rows)
+        margins = self._inputs.model.margins(self._x, rows)
         margins[left_out] = np.nan
-        if not model.classes:
-            expected = margins if model.power is None else np.exp(margins)
+        return margins, left_out
+
+    @np.errstate(all="ignore")
+    def _predict(self, rows: Rows, place: str) -> Floats:
+        margins, left_out = self._margins(rows)
+        scored = ~(left_out | rows.unlabelled())
+        if not self.model.classes:
+            expected = expected_values(self.model, margins)
             self._scorer.add(place, expected[scored], rows.labels[scored])
             return expected
-        if model.loss == "logistic":
-            # The logistic model is the softmax model with the first class's margin fixed at 0.
-            margins = np.hstack([np.zeros_like(margins), margins])
-        log_probabilities = margins - np.logaddexp.reduce(margins, axis=1, keepdims=True)
-        self._scorer.add(place, log_probabilities[scored], rows.labels[scored])
-        return np.exp(log_probabilities)
+        logs = log_probabilities(margins)
+        self._scorer.add(place, logs[scored], rows.labels[scored])
+        return np.exp(logs)
+
+
+@np.errstate(all="ignore")
+def expected_values(model: LinearModel, margins: Floats) -> Floats:
+    """Return the means that a regression gives the labels at these `margins`."""
+    return margins if model.power is None else np.exp(margins)
+
+
+@np.errstate(all="ignore")
+def log_probabilities(margins: Floats) -> Floats:
+    """Return those of the classes, (n, classes), from a classifier's `margins` (n, outputs)."""
+    if margins.shape[1] == 1:
+        # The logistic model is the softmax model with the first class's margin fixed at 0.
+        margins = np.hstack([np.zeros_like(margins), margins])
+    return margins - np.logaddexp.reduce(margins, axis=1, keepdims=True)
 
 
 class _Categories:
