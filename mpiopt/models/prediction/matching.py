@@ -188,7 +188,13 @@ def _layouts(inputs: Inputs, with_label: bool) -> Iterator[_Layout]:
 
 def _by_position(file: OpenFile, offset: str | None) -> list[Placement]:
     inputs = file.inputs
-    is_table = file.source.sample.format == "table"
+    sample = file.source.sample
+    is_table = sample.format == "table"
+    is_as_trained = inputs.schema.format != "table" and sample.width == inputs.width
+    lacks_offset = bool(inputs.schema.offset) and offset is None
+    if is_as_trained and not (sample.columns or file.options.ignore or lacks_offset):
+        # Such a matrix can be read in one way only, and may have too many columns to go through.
+        return [Placement(inputs.positions, _named_label(file), offset=offset)]
     kept = [at for at in _kept(file) if not reason_to_leave_out(file.names[at], file.source.sample)]
     if is_table:
         kept = [at for at in kept if file.names[at] != offset]
