@@ -4,15 +4,17 @@ The fits serve to compare penalties, so they stop earlier than a run does. Most 
 since a convex fit with a penalty has a minimiser, and no other point where its gradient vanishes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.methods.state import named_arrays
+from mpiopt.methods.tracked.newton import TrackedNewton
 from mpiopt.problems.glm.coordinates import TransformedPenalty
 from mpiopt.problems.nonsmooth import Nonsmooth
 from mpiopt.problems.penalty import Penalty
@@ -24,12 +26,16 @@ from mpiopt.solver.result import Status
 from mpiopt.solver.schedule import POLL_EVERY, Flags
 from mpiopt.solver.stopping import Scale, StoppingTest
 from mpiopt.solver.sweeps import Sweeps
+from mpiopt.solver.warm_starts import at_point, in_singles, point_of, predicted, with_new_ridge
 
 _TOL = 1e-6
 # The error is blind along nearly collinear directions, and the decrease in F is not. So the last
 # decrease has to be below this multiple of tol² |F|, unless the error is this far below tol.
 _LAST_DECREASE = 100.0
 _FAR_BELOW = 1e-3
+# A warm start needs few steps, so a stale Hessian costs less than in a cold fit.
+_REFRESH = 0.6
+_IN_SINGLES = 15  # A fit that takes more iterations may be held back by single precision.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +70,11 @@ class Continuation:
     iteration: int
 
     def __init__(self, plan: Plan, name: str, penalties: Floats, index: int = 0) -> None:
-        self._whole_plan = replace(plan, request=replace(plan.request, tol=_tolerance(plan)))
+        request = replace(plan.request, tol=max(plan.request.tol, _TOL))
+        method = plan.method
+        if name and isinstance(method, TrackedNewton) and "refresh" not in request.options:
+            method = replace(method, refresh=_REFRESH)
+        self._whole_plan = replace(plan, request=request, method=method)
         self._name = name
         self._penalties = penalties
         self.sweeps = Sweeps(plan.context.network)
@@ -103,7 +113,8 @@ class Continuation:
         state = self.state.method
         stop = min(self.iteration + min(plan.monitor_every, POLL_EVERY), plan.max_iter)
         for iteration in range(self.iteration, stop):
-            state = plan.method.step(plan.context, state, iteration)
+            step = partial(plan.method.step, plan.context, iteration=iteration)
+            state = self._advanced(step, state)
         self.iteration = stop
         self.state = replace(self.state, method=state)
 
@@ -117,12 +128,18 @@ class Continuation:
             self._use(self.index + 1, self._plan.start)
             self._start_afresh()
             return
+        old_penalty = self._plan.problem.penalty
         self._use(self.index + 1, solution)
+        self.iteration = 0
         plan = self._plan
         method = self.state.method
-        point = _point_of(method).copy()
+        point = point_of(method).copy()
+        if self._name == "l2" and isinstance(plan.method, TrackedNewton):
+            assert old_penalty is not None and plan.problem.penalty is not None
+            method = with_new_ridge(method, old_penalty, plan.problem.penalty)
         if continued := getattr(plan.method, "continued", None):
-            method = continued(plan.context, _at_point(method, self._extrapolated(point)))
+            method = at_point(method, self._predicted(point))
+            method = self._advanced(partial(continued, plan.context), method)
         else:
             method = plan.method.init(plan.context, self._for_each_agent(solution))
         self._solved += 1
@@ -158,7 +175,10 @@ class Continuation:
     def _start_afresh(self) -> None:
         plan = self._plan
         method = plan.method.init(plan.context, self._for_each_agent(plan.start))
-        unknown = np.zeros_like(_point_of(method))
+        if continued := getattr(plan.method, "continued", None):
+            # The start may be the answer, and the first sum's rounding would hide that.
+            method = continued(plan.context, method)
+        unknown = np.zeros_like(point_of(method))
         # The number of fits in a row before this one that have converged.
         self._solved = 0
         self._begin(PathState(method, unknown, unknown))
@@ -194,42 +214,33 @@ class Continuation:
             return Status.STALLED
         return failure
 
-    def _extrapolated(self, point: Floats) -> Floats:
-        """Predict the next solution from the one at `point` and the last two before it."""
+    def _predicted(self, point: Floats) -> Floats:
+        """Extrapolate the solution at `point` and those before it to the present penalty."""
         if self._solved == 0:
             return point
-        last, second_last = self.state.last, self.state.second_last
-        move = point - last
-        bend = (move - (last - second_last)) * (self._solved > 1)
-        whole = self._plan.context.nonsmooth
-        if whole is None:
-            return point + move + bend
-        # An entry's path is smooth only between its kinks.
-        nonsmooth = Nonsmooth(*map(self._monitor.local, (whole.l1, whole.lower, whole.upper)))
-        bend[nonsmooth.is_at_kink(last) | nonsmooth.is_at_kink(second_last)] = 0.0
-        predicted = np.clip(point + move + bend, *nonsmooth.linear_piece(point, move))
-        return np.where(nonsmooth.is_at_kink(point), point, predicted)
+        decay = 1.0
+        if self._solved == 1:
+            decay = 0.0
+        elif self._name == "l1":
+            decay = self._penalties[self.index] / self._penalties[self.index - 1]
+        nonsmooth = self._plan.context.nonsmooth
+        if nonsmooth is not None:
+            whole = nonsmooth.l1, nonsmooth.lower, nonsmooth.upper
+            nonsmooth = Nonsmooth(*map(self._monitor.local, whole))
+        return predicted(point, self.state.last, self.state.second_last, decay, nonsmooth)
+
+    def _advanced(self, step: Callable[[Any], Any], state: Any) -> Any:
+        """Return the method's state after a `step`, in the least precision that will do."""
+        plan = self._plan
+        is_newton_on_tree = isinstance(plan.method, TrackedNewton) and plan.context.mixer.exact
+        if is_newton_on_tree and self.iteration < _IN_SINGLES:
+            return in_singles(step, state)
+        return step(state)
 
     def _for_each_agent(self, x: Floats) -> Floats:
         rows = np.broadcast_to(x, self._plan.starts.shape)
         # The agents of a wide fit could not afford a whole copy each.
         return rows if self._plan.wide else rows.copy()
-
-
-def _tolerance(plan: Plan) -> float:
-    return max(plan.request.tol, _TOL)
-
-
-def _point_of(state: Any) -> Floats:
-    """Return the iterates of a method's state, which a wide fit holds as local vectors."""
-    return state.x if hasattr(state, "x") else state.point.rows
-
-
-def _at_point(state: Any, point: Floats) -> Any:
-    """Undo `_point_of`."""
-    if hasattr(state, "x"):
-        return replace(state, x=point)
-    return replace(state, point=replace(state.point, rows=point))
 
 
 def _with_penalty(plan: Plan, name: str, value: float) -> Plan:

@@ -176,8 +176,7 @@ class TrackedMethod(Method[TrackedState[M]]):
     def continued(self, context: Context, state: TrackedState[M]) -> TrackedState[M]:
         """Start from the x and the model of `state`, under the context's penalty. Collective."""
         model = state.regions.rows.model
-        plan = RoundPlan.first(refresh=False, bits=state.plan.precision)
-        started = self.start_with(context, state.x, lambda context, start: model, plan)
+        started = self.start_with(context, state.x, lambda context, start: model, warm=state)
         return replace(state, **vars(started))
 
     def start_with(
@@ -185,23 +184,29 @@ class TrackedMethod(Method[TrackedState[M]]):
         context: Context,
         x: Floats,
         first_model: Callable[[Context, Trial], M],
-        warm_plan: RoundPlan | None = None,
+        warm: TrackedState[M] | None = None,
     ) -> TrackedState[M]:
         """Make the `first_model` at x, and agree on the first trial. Collective.
 
         A convex fit goes on from zero if F is lower there. Far from its minimiser, its losses are
         straight lines with kinks, or exponentials, and a quadratic model says little of either.
-        A start with a `warm_plan` is near the minimiser, and is spared that comparison.
+        A `warm` state is near the minimiser, and is spared that comparison. Its tracker goes on.
         """
         mixer = context.mixer
-        plan = warm_plan or self.first_plan(context)
         value, gradient = context.objectives.values_and_gradients(x)
-        excess = np.zeros(len(x)) if warm_plan else _excess_over_zero(context, x, value)
+        if warm is None:
+            plan = self.first_plan(context)
+            tracker = gradient
+            excess = _excess_over_zero(context, x, value)
+        else:
+            plan = RoundPlan.first(refresh=False, bits=warm.plan.precision)
+            tracker = warm.gradient_tracker + (gradient - warm.gradient)
+            excess = np.zeros(len(x))
         shares = None
         if plan.refreshes:
             shares = self.local_curvature(context, x, plan.precision, None)
         tracker, excess, curvature = sum_to_roots(
-            mixer, plan, self.accuracy, gradient, excess, shares
+            mixer, plan, self.accuracy, tracker, excess, shares
         )
 
         # The start is treated as a trial step of length zero, with no bound on the next.
