@@ -1,5 +1,6 @@
 """From rows as they were read to a matrix of features, in the same way on every agent."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,12 @@ class Encoding(NamedTuple):
             return []
         names = self._all_names(schema)
         return [names[index] for index in np.setdiff1d(np.arange(len(names)), self.order)]
+
+    def indicators(self) -> list[Ints]:
+        """Return, for each text column, which features are its indicators."""
+        order = np.arange(self.features) if self.order is None else self.order
+        ends = self.width + np.cumsum([0, *map(len, self.levels)])
+        return [np.flatnonzero((start <= order) & (order < stop)) for start, stop in pairwise(ends)]
 
     def _all_names(self, schema: Schema) -> list[str]:
         """Return the names of the columns and indicators that `order` picks from."""

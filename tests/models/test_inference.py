@@ -328,6 +328,24 @@ def test_doubtful_sites_are_pointed_out():
     assert "'own'" in caveat(model, "one site alone")
 
 
+@pytest.mark.parametrize(
+    ("level", "noted"), [("abroad", [1, 2, 3, 5]), ("unknown", [2])], ids=["reference", "other"]
+)
+def test_a_level_of_one_row_is_pointed_out_for_robust_errors(level, noted):
+    frame, labels, _, _ = sample("squares")
+    frame.loc[0, "region"] = level
+    model = fit(frame, labels, "squares", "robust").model
+    assert [index for index, note in enumerate(model["notes"]) if note == "one row"] == noted
+
+
+def test_a_fit_that_diverges_is_not_called_exact():
+    frame, labels, _, _ = sample("squares")
+    result = fit(frame, labels, "squares", method="extra", options={"step_size": 1.0})
+    assert result.status == "diverged"
+    assert set(result.model["notes"]) == {"not converged"}
+    assert np.isnan(result.model["covariance"]).all()
+
+
 def test_the_sites_own_means_have_no_clustered_variance():
     _, labels, _, sites = sample("squares")
     features = np.eye(SITES)[sites, 1:]

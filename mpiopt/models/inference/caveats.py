@@ -175,7 +175,7 @@ def _about_the_kind(study: Study, found: Estimate) -> Iterator[Caveat]:
     is_lone = (study.support == 1) & ~found.is_held
     if is_lone.any():
         text = (
-            f"one {unit} alone has values of {_named(study, is_lone)}; "
+            f"one {unit} alone decides {_named(study, is_lone)}; "
             f'`errors="{study.kind}"` misses that {unit}\'s own noise, and is too small there'
         )
         yield Caveat(f"one {unit}", text, about=is_lone)

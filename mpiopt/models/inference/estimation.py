@@ -46,7 +46,7 @@ class Study:
     is_dealt
         Whether the rows of one data set were dealt out to the agents.
     support
-        In how many sites (for ``site``) or rows each column is not zero, of shape (d,).
+        On how many sites (for ``site``) or rows each coefficient rests, of shape (d,).
     """
 
     kind: str
@@ -297,4 +297,4 @@ def _is_exact(agents: Sequence[_Rows], fold: Fold) -> bool:
     whole = fold(own, Moments.merge)
     spreads = np.sqrt(whole.squares / whole.weight)
     size, residual = np.hypot(whole.mean, spreads)
-    return bool(residual <= _OF_SPREAD * spreads[0] + _OF_SIZE * size)
+    return bool(residual <= _OF_SPREAD * spreads[0] + _OF_SIZE * size < math.inf)
