@@ -37,12 +37,12 @@ def proximal_point(
     x: Floats,
     gradient: Floats,
     nonsmooth: Nonsmooth,
-    start: Floats | None = None,
+    start: Floats,
 ) -> Floats:
     """Return x + s. The diagonal `metric` ranks the slopes, and the search begins at `start`."""
     units = metric**-0.5
     least_slope = _NEGLIGIBLE * abs(units * nonsmooth.least_subgradient(x, gradient)).max()
-    point = x if start is None else start
+    point = start
     is_face_solved = False
     for round_ in range(_MOST_ROUNDS):
         slopes = nonsmooth.least_subgradient(point, gradient + curvature.times(point - x))
@@ -60,9 +60,7 @@ def proximal_point(
     return point
 
 
-def steepest_at_kinks(
-    slopes: Floats, is_free: Bools, least_slope: float = 0.0, least_count: int = _LEAST_ENTERING
-) -> Bools:
+def steepest_at_kinks(slopes: Floats, is_free: Bools, least_slope: float = 0.0) -> Bools:
     """Return the entries that are to leave their kinks.
 
     If all with a slope left at once, wide data would give a face with far more unknowns than rows,
@@ -70,7 +68,7 @@ def steepest_at_kinks(
     """
     sizes = np.where(is_free, 0.0, abs(slopes))
     candidates = np.flatnonzero(sizes > least_slope)
-    count = max(least_count, int(np.count_nonzero(is_free)))
+    count = max(_LEAST_ENTERING, int(np.count_nonzero(is_free)))
     if len(candidates) > count:
         candidates = candidates[np.argpartition(-sizes[candidates], count)[:count]]
     is_entering = np.zeros_like(is_free)
@@ -88,18 +86,15 @@ def face_step(
 ) -> tuple[Floats, bool]:
     """Move the free and the entering entries. Returns where to, and whether no kink intervened."""
     direction = _newton_direction(curvature, slopes, is_free, is_entering)
-    low, high = nonsmooth.linear_piece(point, direction)
-    ends = np.where(direction > 0, high, low)
-    reaches = np.full(len(point), np.inf)
-    np.divide(ends - point, direction, out=reaches, where=direction != 0)
+    ends, reaches = nonsmooth.reaches(point, direction)
     breakpoints = np.sort(reaches[reaches < 1])
     if not len(breakpoints):
-        return np.clip(point + direction, low, high), True
+        return nonsmooth.project(point + direction), True
 
     # The model falls all the way to the first breakpoint. Beyond it, ever sparser ones are tried.
     tried = 2 ** np.arange(len(breakpoints).bit_length()) - 1
     shares = np.append(breakpoints[tried], 1.0)[:, None]
-    points = np.where(shares >= reaches, ends, np.clip(point + shares * direction, low, high))
+    points = np.where(shares >= reaches, ends, nonsmooth.project(point + shares * direction))
     moves = points - point
     changes = moves @ slopes + dot(moves, curvature.times(moves)) / 2
     return points[np.nan_to_num(changes, nan=np.inf).argmin()], False

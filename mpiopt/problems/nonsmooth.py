@@ -80,6 +80,12 @@ class Nonsmooth:
         high = np.where(side < 0, np.minimum(self.upper, 0.0), self.upper)
         return low, high
 
+    def reaches(self, x: Floats, step: Floats) -> tuple[Floats, Floats]:
+        """Return each entry's next kink along `step`, and the multiple of it that leads there."""
+        low, high = self.linear_piece(x, step)
+        ends = np.where(step > 0, high, low)
+        return ends, np.divide(ends - x, step, out=np.full(x.shape, np.inf), where=step != 0)
+
     def moved(self, x: Floats, step: Floats) -> Floats:
         """Return x + step within the bounds, with each entry that all but reaches a kink on it."""
         point = x + step

@@ -59,7 +59,7 @@ def _misreported(case, result, value):
 
 def objective(case, x):
     """F(x) as a long double."""
-    coefficients = _as_matrix(case, x)
+    coefficients = as_matrix(case, x)
     return _value(case, case.design @ coefficients, coefficients)
 
 
@@ -70,7 +70,7 @@ def rounding(case, x, eps=_EPS):
     first-order changes of the rows' losses have random signs, and so add in squares; their common
     part is the gradient's, which is zero at a minimiser. The second-order changes simply add.
     """
-    coefficients = _as_matrix(case, x)
+    coefficients = as_matrix(case, x)
     errors = eps * (np.abs(case.design) @ np.abs(coefficients))
     at = _terms(case, case.design @ coefficients)
     with np.errstate(all="ignore"):
@@ -87,7 +87,7 @@ def has_minimiser(case):
     """
     if case.loss in ("squares", "huber"):
         return True
-    basis, _ = _orthogonalise(case.design[:, case.penalties == 0])
+    basis, _ = orthogonalise(case.design[:, case.penalties == 0])
     if basis.size == 0:
         return True
     # Entries near one suit the absolute tolerances of the linear programme.
@@ -115,9 +115,9 @@ def minimiser(case, start=None):
     """The best x that damped Newton steps reach from `start` or zero, as long doubles."""
     root_rows = np.sqrt(np.longdouble(len(case.labels)))
     stacked = np.vstack([case.design / root_rows, np.diag(np.sqrt(case.penalties))])
-    _, transform = _orthogonalise(stacked)
+    _, transform = orthogonalise(stacked)
     if start is not None:
-        return _as_vector(case, _newton(case, transform, _as_matrix(case, start)))
+        return as_vector(case, _newton(case, transform, as_matrix(case, start)))
 
     coefficients = np.zeros((len(transform), _margins(case)), dtype=np.longdouble)
     if case.loss == "huber":
@@ -126,10 +126,10 @@ def minimiser(case, start=None):
         while delta > case.delta:
             coefficients = _newton(replace(case, delta=delta), transform, coefficients)
             delta /= 30
-    return _as_vector(case, _newton(case, transform, coefficients))
+    return as_vector(case, _newton(case, transform, coefficients))
 
 
-def _orthogonalise(matrix):
+def orthogonalise(matrix):
     """Return Q = matrix · T with orthonormal columns, and T, without the singular directions.
 
     This is Gram-Schmidt in long doubles, with each projection made twice. The next column is always
@@ -224,13 +224,13 @@ def _margins(case):
     return int(case.labels.max()) + 1 if case.loss == "softmax" else 1
 
 
-def _as_matrix(case, x):
+def as_matrix(case, x):
     """x holds the features' coefficients class by class, and then the intercepts."""
     weights, intercepts = np.split(np.longdouble(x), [_margins(case) * case.features.shape[1]])
     matrix = weights.reshape(_margins(case), -1).T
     return np.vstack([matrix, intercepts]) if case.intercept else matrix
 
 
-def _as_vector(case, coefficients):
+def as_vector(case, coefficients):
     weights, intercepts = np.split(coefficients, [case.features.shape[1]])
     return np.concatenate([weights.T.ravel(), intercepts.ravel()])

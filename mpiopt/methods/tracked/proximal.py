@@ -89,6 +89,16 @@ def nonsmooth_of(context: Context) -> Nonsmooth:
     return context.nonsmooth
 
 
+def along_step(context: Context, trial: Trial) -> Trial:
+    """Return the trial with the slopes of F, h included, in the entries that have moved.
+
+    The change of gradient stays as it is. Where F is straight, a secant pair is made of the slopes.
+    """
+    slopes = nonsmooth_of(context).least_subgradient(trial.x, trial.old_gradient)
+    slopes[trial.step == 0] = 0.0
+    return replace(trial, old_gradient=slopes, gradient=slopes + trial.gradient_change)
+
+
 def _is_proposer(context: Context, iteration: int) -> Bools:
     """Return which of this rank's roots has its turn. A tree has only one."""
     agents = context.owned.start + context.mixer.roots

@@ -11,12 +11,11 @@ from mpiopt.curvature.proximal_step import face_step, steepest_at_kinks
 from mpiopt.methods.base import Context
 from mpiopt.methods.tracked.acceptance import Trial
 from mpiopt.methods.tracked.lbfgs import LimitedMemory, TrackedLBFGS
-from mpiopt.methods.tracked.proximal import ProximalMethod, nonsmooth_of
+from mpiopt.methods.tracked.proximal import ProximalMethod, along_step, nonsmooth_of
 from mpiopt.problems.nonsmooth import Nonsmooth
 
 # The model is rough, so it is not worth more rounds of the active-set method.
 _MOST_ROUNDS = 4
-_LEAST_ENTERING = 10
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class ProximalLBFGS(ProximalMethod[LimitedMemory], TrackedLBFGS):
         diagonal = model.metric[root] / model.scale[root]
         is_free = ~nonsmooth.is_at_kink(x)
         slopes = nonsmooth.least_subgradient(x, gradient) / np.sqrt(diagonal)
-        is_entering = steepest_at_kinks(slopes, is_free, least_count=_LEAST_ENTERING)
+        is_entering = steepest_at_kinks(slopes, is_free)
         # The pairs hold on these entries alone, since none of their steps has moved another.
         entries = np.flatnonzero(is_free | is_entering | pairs.steps[root].any(axis=0))
         slots = pairs.oldest_first[root]
@@ -68,11 +67,7 @@ class ProximalLBFGS(ProximalMethod[LimitedMemory], TrackedLBFGS):
         return super().first_model(context, replace(start, gradient=slopes))
 
     def updated_model(self, context: Context, model: LimitedMemory, trial: Trial) -> LimitedMemory:
-        # Where F is straight, the gradient stands in for its change, and that has to include h.
-        slopes = nonsmooth_of(context).least_subgradient(trial.x, trial.old_gradient)
-        slopes[trial.step == 0] = 0.0
-        trial = replace(trial, old_gradient=slopes, gradient=slopes + trial.gradient_change)
-        return super().updated_model(context, model, trial)
+        return super().updated_model(context, model, along_step(context, trial))
 
     def scaling_change(self, trial: Trial, change: Floats) -> Floats:
         # The many entries that stay at their kinks would make every step far too short.

@@ -10,14 +10,15 @@ from mpiopt.arrays import Bools, Floats, dot
 from mpiopt.curvature.matrices import DenseMatrix
 from mpiopt.curvature.newton import cholesky
 from mpiopt.curvature.proximal_step import proximal_point
-from mpiopt.curvature.trust_region import equilibrated
+from mpiopt.curvature.trust_region import equilibrated, secant_step
 from mpiopt.methods.base import Context
 from mpiopt.methods.tracked.acceptance import Trial
 from mpiopt.methods.tracked.hessian_bits import MARGIN
 from mpiopt.methods.tracked.metric import positive_diagonal
 from mpiopt.methods.tracked.newton import NewtonModel, TrackedNewton, products, shortened
 from mpiopt.methods.tracked.pairs import Pairs
-from mpiopt.methods.tracked.proximal import ProximalMethod, nonsmooth_of
+from mpiopt.methods.tracked.proximal import ProximalMethod, along_step, nonsmooth_of
+from mpiopt.problems.nonsmooth import Nonsmooth
 from mpiopt.triangles import triangle_of
 
 _MOST_SHIFTS = 4
@@ -44,7 +45,7 @@ class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
         metric = model.metric[root]
         scaled = triangle_of(len(x)).unpack(equilibrated(model.matrix[root], metric))
         matrix = DenseMatrix(scaled, np.sqrt(metric))
-        point = None
+        point = x
         for _ in range(_MOST_SHIFTS):
             point = proximal_point(matrix, metric, x, gradient, nonsmooth, start=point)
             step = point - x
@@ -54,6 +55,10 @@ class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
             # If the step kept its direction, this curvature along it would make it fit.
             curvature = -float(gradient @ step + nonsmooth.change(x, point)) / (length * radius)
             matrix = replace(matrix, shift=matrix.shift + curvature * (1 - radius / length))
+        keeps_face = np.array_equal(nonsmooth.is_at_kink(x), nonsmooth.is_at_kink(point))
+        if model.pairs.stored[root] and keeps_face and not matrix.shift:
+            longer = _secant_step(model, root, x, gradient, nonsmooth)
+            step = step if longer is None else longer
         step = shortened(step, metric, _LENGTH_SLACK * radius)
         if not model.escape[root].any():
             return step
@@ -61,6 +66,9 @@ class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
         escape = shortened(model.escape[root], metric, radius)
         ahead, behind = nonsmooth.project(x + step + np.array([escape, -escape])) - x
         return ahead if metric @ ahead**2 >= 0.99 * metric @ behind**2 else behind
+
+    def updated_pairs(self, context: Context, model: NewtonModel, trial: Trial) -> Pairs:
+        return super().updated_pairs(context, model, along_step(context, trial))
 
     def completed(
         self, context: Context, trial: Trial, point: Floats, tracker: Floats
@@ -94,6 +102,29 @@ class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
         weight = 1 / model.metric
         return ~(dot(weight, miss**2) < self.refresh**2 * dot(weight, before**2))
 
-    def updated_pairs(self, context: Context, model: NewtonModel, trial: Trial) -> Pairs:
-        # The proximal step needs B itself, which cannot hold a curvature below its floor.
-        return model.pairs
+
+def _secant_step(
+    model: NewtonModel, root: int, x: Floats, gradient: Floats, nonsmooth: Nonsmooth
+) -> Floats | None:
+    """Return the step of B and the pairs in the free entries, as far as the first kink.
+
+    Only the pairs hold a curvature below the floor of B, and `proximal_point` cannot use them.
+    """
+    is_free = ~nonsmooth.is_at_kink(x)
+    slots = (root, model.pairs.oldest_first[root])
+    steps = model.pairs.steps[slots]
+    is_on_face = ~steps[:, ~is_free].any(axis=1) & steps.any(axis=1)
+    if not is_on_face.any():
+        return None
+    block = triangle_of(len(x)).unpack(model.matrix[root])[np.ix_(is_free, is_free)]
+    step = np.zeros_like(x)
+    step[is_free] = secant_step(
+        triangle_of(len(block)).pack(block),
+        nonsmooth.least_subgradient(x, gradient)[is_free],
+        model.metric[root, is_free],
+        steps[np.ix_(is_on_face, is_free)],
+        model.pairs.changes[slots][np.ix_(is_on_face, is_free)],
+    )
+    if not np.isfinite(step).all():
+        return None
+    return step * nonsmooth.reaches(x, step)[1].min(initial=1.0)

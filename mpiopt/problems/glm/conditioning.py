@@ -12,6 +12,9 @@ each troublesome column is what is left of it once the others have been taken ou
 Every other column stays as it is, so sparse data stay sparse. Means and sizes weigh each row as F
 does. Sizes include the penalty: they are those of the columns of A stacked on the root of the
 penalty's Hessian.
+
+A column whose coefficient has a bound or an L1 penalty is never taken out of another. So that
+coefficient is only scaled, by a power of two, and its zeros and bounds stay exact.
 """
 
 from collections.abc import Sequence
@@ -31,7 +34,7 @@ from mpiopt.triangles import triangle_of
 
 _ORDINARY_SIZES = (2.0**-20, 2.0**20)
 _OFFSET = 4.0  # A column is centred if its mean is this many times its spread.
-_GRAM_UP_TO = 1000  # columns
+GRAM_UP_TO = 1000  # columns
 # A penalty of this share of every column's squared size makes the Gram matrix unnecessary.
 _AMPLE_PENALTY = 1e-8
 # A column is orthogonalised if the others explain all but this share of its squared size.
@@ -85,19 +88,23 @@ def find_transform(
     penalties: Floats,
     agents: int,
     fold: Fold,
-    gram_up_to: int = _GRAM_UP_TO,
+    gram_up_to: int = GRAM_UP_TO,
+    is_smooth: Bools | None = None,
 ) -> ColumnTransform:
     """Return T for the local agents' `terms` and each column's penalty weight (p,). Collective.
 
     Every rank gets the first rank's T to the bit, however its own processor rounds. More than
-    `gram_up_to` columns are only scaled and centred.
+    `gram_up_to` columns are only scaled and centred. A column `is_smooth` (p,) if its coefficient
+    has neither a bound nor an L1 penalty, and by default all are.
     """
 
     def agreed(transform: ColumnTransform) -> ColumnTransform:
         return fold([transform], lambda first, _: first)
 
+    if is_smooth is None:
+        is_smooth = np.ones(len(penalties), bool)
     moments = column_moments(terms, len(penalties), fold)
-    transform, centred_sizes = _centring(moments, penalties)
+    transform, centred_sizes = _centring(moments, penalties, is_smooth)
     has_penalty = penalties > 0
     is_bounded = (penalties >= _AMPLE_PENALTY * centred_sizes**2)[has_penalty].all()
     if len(penalties) > gram_up_to or (is_bounded and has_penalty.any()):
@@ -108,24 +115,12 @@ def find_transform(
     for _ in range(_PASSES):
         grams = [term.design.times(transform.for_design).gram(term.weights) for term in terms]
         gram = triangle_of(len(penalties)).unpack(fold(grams, np.add)) / agents
-        improved = agreed(_orthogonalised(transform, gram, penalties, order))
+        improved = agreed(_orthogonalised(transform, gram, penalties, order, is_smooth))
         is_settled = not (improved.matrix != transform.matrix).nnz
         transform = improved
         if is_settled:
             break
     return transform
-
-
-def find_axial_transform(
-    terms: Sequence[LinearTerm], penalties: Floats, is_smooth: Bools, fold: Fold
-) -> ColumnTransform:
-    """Return a T that keeps an L1 penalty and bounds separable. Collective.
-
-    Only an unknown that `is_smooth` (p,), such as the intercept, becomes a mixture of several.
-    The others are scaled by powers of two, which keeps their zeros and bounds exact.
-    """
-    transform, _ = _centring(column_moments(terms, len(penalties), fold), penalties, is_smooth)
-    return fold([transform], lambda first, _: first)
 
 
 def column_moments(terms: Sequence[LinearTerm], width: int, fold: Fold) -> Moments:
@@ -135,7 +130,7 @@ def column_moments(terms: Sequence[LinearTerm], width: int, fold: Fold) -> Momen
 
 
 def _centring(
-    moments: Moments, penalties: Floats, may_anchor: Bools | bool = True
+    moments: Moments, penalties: Floats, is_smooth: Bools
 ) -> tuple[ColumnTransform, Floats]:
     """Return the T that scales and centres, and the columns' sizes after centring alone."""
     mean = moments.mean
@@ -148,7 +143,7 @@ def _centring(
 
     # The most nearly constant column takes up the others' means. An intercept, the last, wins ties.
     is_offset = abs(mean) > _OFFSET * np.hypot(spread, np.sqrt(penalties))
-    ranks = np.where(may_anchor, offsets, -1.0)
+    ranks = np.where(is_smooth, offsets, -1.0)
     anchor = int(ranks.argmax())
     if ranks[-1] == ranks[anchor]:
         anchor = len(mean) - 1
@@ -174,7 +169,7 @@ def _scales(sizes: Floats) -> Floats:
 
 
 def _orthogonalised(
-    transform: ColumnTransform, gram: Floats, penalties: Floats, order: Ints
+    transform: ColumnTransform, gram: Floats, penalties: Floats, order: Ints, is_smooth: Bools
 ) -> ColumnTransform:
     """Improve T by one pass, from the Gram matrix (p, p) of A T.
 
@@ -196,35 +191,40 @@ def _orthogonalised(
     kept = order[~is_redundant[order] & (sizes[order] > 0)]
     lost_digits = np.floor(-np.log10(shares[kept].clip(max=1.0)))
     kept = kept[np.argsort(lost_digits // 3, kind="stable")]
+    kept = kept[np.argsort(~is_smooth[kept], kind="stable")]
     scaled = gram[np.ix_(kept, kept)] / sizes[kept] / sizes[kept, None]
-    is_independent, fits = _fits_by_earlier_columns(scaled)
+    is_independent, is_dependent, fits = _fits_by_earlier_columns(scaled, is_smooth[kept])
     independent = kept[is_independent]
-    dependent = kept[~is_independent]
+    dependent = kept[is_dependent]
     # A coefficient that is only rounding would fill the column with needless terms.
     fits[abs(fits) < 1e-10] = 0.0
     matrix[:, dependent] -= matrix[:, independent] @ (
         fits * sizes[dependent] / sizes[independent, None]
     )
-    matrix[:, independent] *= _scales(sizes[independent])
+    unchanged = kept[~is_dependent]
+    matrix[:, unchanged] *= _scales(sizes[unchanged])
     return ColumnTransform(sparse.csr_array(matrix), is_redundant, transform.sizes)
 
 
-def _fits_by_earlier_columns(gram: Floats) -> tuple[Bools, Floats]:
+def _fits_by_earlier_columns(gram: Floats, may_explain: Bools) -> tuple[Bools, Bools, Floats]:
     """Find the columns that earlier ones nearly explain, from a Gram matrix with a unit diagonal.
 
     This is Cholesky's factorisation, skipping each small pivot. Returns a mask of the r columns
-    that are independent, and each other column's least-squares coefficients, as (r, p − r).
+    that are independent and `may_explain` others, a mask of the m that these explain, and the
+    least-squares coefficients, as (r, m).
     """
     width = len(gram)
     factor = np.zeros((width, width), order="F")
     is_independent = np.zeros(width, bool)
+    is_dependent = np.zeros(width, bool)
     rank = 0
     for column in range(width):
         residuals = gram[column:, column] - factor[column:, :rank] @ factor[column, :rank]
-        if residuals[0] > _INDEPENDENT:
+        is_dependent[column] = not residuals[0] > _INDEPENDENT
+        if may_explain[column] and not is_dependent[column]:
             factor[column:, rank] = residuals / np.sqrt(residuals[0])
             is_independent[column] = True
             rank += 1
     lower = factor[is_independent, :rank]
-    projections = factor[~is_independent, :rank].T
-    return is_independent, solve_triangular(lower, projections, trans="T", lower=True)
+    projections = factor[is_dependent, :rank].T
+    return is_independent, is_dependent, solve_triangular(lower, projections, trans="T", lower=True)

@@ -12,9 +12,9 @@ from scipy import sparse
 from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.problems.glm.accurate import accurate_product
 from mpiopt.problems.glm.conditioning import (
+    GRAM_UP_TO,
     ColumnTransform,
     column_moments,
-    find_axial_transform,
     find_transform,
 )
 from mpiopt.problems.penalty import Penalty
@@ -153,10 +153,13 @@ def column_transform(problem: Problem, agents: int, fold: Fold) -> ColumnTransfo
     assert isinstance(penalty, Penalty)
     places = unknowns_by_column(problem)[0]
     penalties = (penalty.l2 + 2 * penalty.nonconvex) * (places < penalty.size)
-    if problem.nonsmooth is not None:
-        is_smooth = np.logical_and.reduce(problem.nonsmooth.is_smooth[unknowns_by_column(problem)])
-        return find_axial_transform(problem.data_terms, penalties, is_smooth, fold)
-    return find_transform(problem.data_terms, penalties, agents, fold)
+    nonsmooth = problem.nonsmooth
+    if nonsmooth is None:
+        return find_transform(problem.data_terms, penalties, agents, fold)
+    is_smooth = np.logical_and.reduce(nonsmooth.is_smooth[unknowns_by_column(problem)])
+    # Under an L1 penalty only the intercept can be taken out of a column, and centring does that.
+    gram_up_to = 0 if nonsmooth.l1.any() else GRAM_UP_TO
+    return find_transform(problem.data_terms, penalties, agents, fold, gram_up_to, is_smooth)
 
 
 def column_spreads(problem: Problem, fold: Fold) -> Floats:

@@ -29,6 +29,11 @@ from mpiopt.triangles import triangle_of
 # the condition number is a million. Beyond that, the norm has to be smaller in order to pass.
 _SLOPE_GAIN = 1e3
 _ROUNDINGS = 64.0
+_NO_GAIN = 0.1  # As a share of the allowed gap.
+# Rounding may hide these shares of a model's F and of its fall. A smooth fit never loses so much,
+# since its columns can be orthogonalised.
+_BLUR_OF_VALUE = 1e-6
+_BLUR_OF_FALL = 1e-14
 
 
 class Measured(NamedTuple):
@@ -53,7 +58,7 @@ def examine_face(
     x, diagonal, point = measured
     sides = np.empty((0, len(x)))
     if point is not None:
-        sides = sides_of(point, nonsmooth, examiner.allowed_gap(point))[None]
+        sides = sides_of(point, nonsmooth, examiner.allowed_gap(point), occasion.has_stalled)[None]
     face = Face.of(x, sweeps.down(sides, Plain(len(x), np.int8)), nonsmooth)
     if not len(face.entries):
         # F rises in every direction, and at once.
@@ -62,7 +67,11 @@ def examine_face(
     def task(function: Function) -> Floats:
         assert point is not None
         on_face = examiner.restricted(face.entries, len(x))
-        return on_face.examine(function, face.restricted(point), occasion, rng).as_row()
+        finding = on_face.examine(function, face.restricted(point), occasion, rng)
+        blur = _BLUR_OF_VALUE * abs(point.value) + _BLUR_OF_FALL * point.decrease
+        if examiner.is_double and finding.is_minimiser and finding.gap > finding.allowed + blur:
+            finding = replace(finding, reason=Reason.ROUNDING)
+        return finding.as_row()
 
     value = math.nan if point is None else point.value
     row = FaceProbe(sweeps, objectives, face, value, diagonal, must_stop).run(task)
@@ -72,7 +81,7 @@ def examine_face(
     return replace(finding, move=face.embedded(finding.move)) if len(finding.move) else finding
 
 
-def sides_of(point: Point, nonsmooth: Nonsmooth, allowed: float) -> Floats:
+def sides_of(point: Point, nonsmooth: Nonsmooth, allowed: float, has_stalled: bool) -> Floats:
     """Return the side of zero, ±1, on which each entry of the face lies, and 0 for the others.
 
     A step that gains no more than the `allowed` gap changes no slope by more than √(2 D gap).
@@ -80,9 +89,16 @@ def sides_of(point: Point, nonsmooth: Nonsmooth, allowed: float) -> Floats:
     assert point.smooth_gradient is not None
     left, right = nonsmooth.subdifferential(point.x, point.smooth_gradient)
     units = point.units(point.diagonal)
-    reach = min(math.sqrt(2 * allowed), _SLOPE_GAIN * float(np.linalg.norm(point.gradient * units)))
-    reach += _ROUNDINGS * DOUBLE * math.sqrt(point.level)
-    is_held = np.minimum(right, -left) * units > reach
+    most_change = math.sqrt(2 * allowed)
+    change = min(most_change, _SLOPE_GAIN * float(np.linalg.norm(point.gradient * units)))
+    if has_stalled:
+        # What is left of the slopes is rounding, and no step remains.
+        change = 0.0
+    change += _ROUNDINGS * DOUBLE * math.sqrt(point.level)
+    is_held = np.minimum(right, -left) * units > change
+    # An entry with next to no room can gain nothing, and would block every probe of the others.
+    gains = (abs(point.gradient) + most_change / units) * (nonsmooth.upper - nonsmooth.lower)
+    is_held |= gains <= _NO_GAIN * allowed
     heading = np.where(right <= -left, 1.0, -1.0)
     return np.where(is_held, 0.0, np.where(point.x == 0, heading, np.sign(point.x)))
 
