@@ -129,7 +129,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _features(self, X: Any, reset: bool, may_be_empty: bool = False) -> Any:
         """Check X as scikit-learn does, but leave a data frame its text columns."""
-        if has_named_columns(X):
+        model = {} if reset else self.result_.model or {}
+        if has_named_columns(X) and (reset or model["input_named"]):
             from mpiopt.data.readers.frames import Frame
 
             frame = Frame.of(X, "X")
@@ -138,9 +139,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             return frame.with_booleans_as_numbers(frame.columns)
         if isinstance(X, np.ma.MaskedArray):
             X = as_matrix(X, "X")
-        has_texts = self.categorical is not None
-        if not reset:
-            has_texts = "input_text" in (self.result_.model or {})
+        has_texts = self.categorical is not None or "input_text" in model
         return validate_data(
             self,
             X,
@@ -219,6 +218,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.classes_ = np.unique(np.concatenate(held))
         if len(self.classes_) == 1:
             raise InputError(f"y has only one class, {self.classes_[0]}, and needs at least two")
+        self._check_class_weight()
         if len(self.classes_) > 2:
             keywords["loss"] = "softmax"
         return np.searchsorted(self.classes_, y).clip(max=len(self.classes_) - 1)
@@ -234,16 +234,18 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         weights = np.ones(len(y)) if weights is None else column_or_1d(weights, dtype=float)
         check_consistent_length(y, weights)
         if by_class is not None:
-            self._check_class_names(by_class, y)
             weights = weights * [by_class.get(label, 1.0) for label in y.tolist()]
             keywords |= {"sample_weight": weights, "class_weight": None}
         return weights
 
-    @staticmethod
-    def _check_class_names(by_class: Mapping[Any, float], y: NDArray[Any]) -> None:
-        """Refuse weights that are meant for other labels. A rank may well lack some classes."""
-        if len(y) and len({isinstance(label, str) for label in (*by_class, y[0])}) > 1:
-            raise InputError(f"`class_weight` names {list(by_class)}, but y has labels like {y[0]}")
+    def _check_class_weight(self) -> None:
+        """Refuse weights that seem meant for other labels. A fold may well lack some class."""
+        if not isinstance(self.class_weight, Mapping):
+            return
+        classes = set(self.classes_.tolist())
+        absent = [key for key, weight in self.class_weight.items() if weight and key not in classes]
+        if absent and classes.difference(self.class_weight):
+            raise InputError(f"`class_weight` names {absent[0]!r}, which is no class of y")
 
     def _take_coefficients(self, model: Mapping[str, Any]) -> None:
         # Rows that are dropped for their gaps may take a class with them.
