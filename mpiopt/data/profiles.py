@@ -63,22 +63,28 @@ class NumberProfile:
             width = PROFILED_COLUMNS
             columns = matrix.indices
             values = matrix.data
+            zeros = np.zeros(width, np.intp)
         else:
             width = min(matrix.shape[1], PROFILED_COLUMNS)
-            columns = np.tile(np.arange(width), len(matrix))
-            values = matrix[:, :width].ravel()
+            # Zeros are counted apart, as a table of indicators has little else.
+            places = np.flatnonzero(matrix[:, :width] != 0)
+            columns = places % width
+            values = matrix[:, :width].take(places)
+            zeros = len(matrix) - np.bincount(columns, minlength=width)
         wanted = (columns < width) & ~np.isnan(values)
         columns = columns[wanted].astype(np.intp)
-        values = values[wanted]
+        # `ufunc.at` is many times slower with a copy of NumPy's own type, such as Arrow makes.
+        values = values[wanted].view(np.float64)
 
-        lowest = np.full(width, np.inf)
-        highest = np.full(width, -np.inf)
+        lowest = np.where(zeros, 0.0, np.inf)
+        highest = np.where(zeros, 0.0, -np.inf)
         np.minimum.at(lowest, columns, values)
         np.maximum.at(highest, columns, values)
         logs = np.log10(np.where(values == 0, 1, abs(values)))
         is_code = (values == np.rint(values)) & (values >= CODES.start) & (values < CODES.stop)
         bins = np.where(is_code, values - CODES.start, len(CODES)).astype(np.intp)
         codes = np.bincount(columns * (len(CODES) + 1) + bins, minlength=width * (len(CODES) + 1))
+        codes[CODES.index(0) :: len(CODES) + 1] += zeros
         return cls(
             lowest=lowest,
             highest=highest,

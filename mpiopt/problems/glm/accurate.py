@@ -25,6 +25,10 @@ def accurate_product(left: Matrix, right: sparse.csr_array) -> Matrix:
 
     Beside the final rounding, an entry's error is about 2⁻⁷³ of the largest term of its column.
     """
+    diagonal = right.diagonal()
+    if right.shape == (len(diagonal),) * 2 and right.nnz == np.count_nonzero(diagonal):
+        # A diagonal factor adds nothing up, so nothing can cancel.
+        return _with_columns_scaled(left, diagonal)
     left_scales = power_of_two(_largest_in_columns(left))
     left = _with_columns_scaled(left, 1 / left_scales)
     right = sparse.csr_array(sparse.diags_array(left_scales) @ right)

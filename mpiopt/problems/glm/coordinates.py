@@ -53,6 +53,8 @@ class Coordinates:
 
     def from_user(self, x: Floats) -> Floats:
         """Return z = T⁻¹x for one x (d,), with two steps of iterative refinement."""
+        if not x.any():
+            return np.zeros(len(x))
         z = self._factors.solve(x)
         for _ in range(2):
             z -= self._factors.solve(self._residual(z, x))
