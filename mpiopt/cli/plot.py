@@ -1,4 +1,4 @@
-"""``mpiopt plot``: draw result files' convergence, and the traffic on their graphs."""
+"""``mpiopt plot``: draw result files' convergence and traffic, or a path of penalties."""
 
 import argparse
 import logging
@@ -13,6 +13,8 @@ from mpiopt.solver.storage.atomic_file import write_file
 from mpiopt.solver.storage.result_file import load
 from mpiopt.studies.measures import COSTS, MEASURES, has_totals
 
+_COSTS = "iterations,total_bytes"
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
@@ -21,16 +23,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--output", required=True, metavar="FILE", help="the figure: .png, .svg or .pdf")
     add(
         "--x",
-        default="iterations,total_bytes",
         metavar="COSTS",
         help=f"a panel for each of: {', '.join(COSTS)}. total_bytes includes the monitor's "
-        "traffic, and bytes does not (iterations,total_bytes)",
+        f"traffic, and bytes does not ({_COSTS})",
     )
-    add("--y", default="error", metavar="MEASURE", help=f"{', '.join(MEASURES)} (error)")
+    add("--y", metavar="MEASURE", help=f"{', '.join(MEASURES)} (error)")
     add(
         "--traffic",
         action="store_true",
         help="also draw each graph, with its edges' traffic without the monitor's",
+    )
+    add(
+        "--path",
+        action="store_true",
+        help="draw one run's path of penalties and its held-out loss (the default for a single "
+        "run that chose its penalty)",
     )
     add("--label", action="append", metavar="TEXT", help="the name of a run; once for each file")
     add("--title", metavar="TEXT", help="a line above the panels")
@@ -40,21 +47,40 @@ def execute(args: argparse.Namespace) -> int:
     """Write the figure."""
     # These need matplotlib, without which the help should still work.
     from mpiopt.studies.figures.comparison import comparison_figure
+    from mpiopt.studies.figures.penalty_path import path_figure
     from mpiopt.studies.figures.style import FORMATS, rendered
     from mpiopt.studies.figures.traffic import read_traffic
 
     kind = Path(args.output).suffix.lower().removeprefix(".")
     if kind not in FORMATS:
         raise InputError(f"--output must end in .png, .svg or .pdf, not {args.output!r}")
-    costs = [_known("--x cost", name, list(COSTS)) for name in args.x.split(",")]
-    measure = _known("--y measure", args.y, list(MEASURES))
+    names = _COSTS if args.x is None else args.x
+    costs = [_known("--x cost", name, list(COSTS)) for name in names.split(",")]
+    measure = _known("--y measure", "error" if args.y is None else args.y, list(MEASURES))
     results = [load(path) for path in args.files]
+    if _wants_path(args, results):
+        write_file(Path(args.output), rendered(partial(path_figure, results[0], args.title), kind))
+        return exit_codes.SUCCESS
     named = dict(zip(_labels(args, results), results, strict=True))
     costs = _recorded(costs, dict(zip(args.files, results, strict=True)))
     graphs = [read_traffic(path) for path in args.files] if args.traffic else []
     image = rendered(partial(comparison_figure, named, costs, measure, graphs, args.title), kind)
     write_file(Path(args.output), image)
     return exit_codes.SUCCESS
+
+
+def _wants_path(args: argparse.Namespace, results: Sequence[Result]) -> bool:
+    """Whether to draw a path of penalties. Refuse `--path` where there is none."""
+    is_alone = len(results) == 1 and not (args.x or args.y or args.traffic or args.label)
+    has_path = len((results[0].model or {}).get("path_penalty", ())) > 1
+    if args.path and not is_alone:
+        raise InputError("--path draws one file, and takes no --x, --y, --traffic or --label")
+    if args.path and not has_path:
+        raise InputError(
+            f"{args.files[0]} has no path of penalties; that takes --l1 cv or --l2 cv, and a "
+            "cross-validation that has finished"
+        )
+    return is_alone and has_path
 
 
 def _known(kind: str, given: str, names: list[str]) -> str:

@@ -103,7 +103,13 @@ def format_ending(result: Result) -> str:
         f"{format_bytes(result.bytes)} by the method in {counted(result.rounds, 'round')}, "
         f"and {format_bytes(result.monitor_bytes)} by the monitor",
     }
-    return "\n".join(f"{name:15}{text}" for name, text in rows.items())
+    sites = []
+    if result.model and "path_loss" in result.model:
+        from mpiopt.cli.validation_summary import site_table, validation_rows
+
+        rows |= validation_rows(result, format_bytes)
+        sites = site_table(result.model)
+    return "\n".join([*(f"{name:15}{text}" for name, text in rows.items()), *sites])
 
 
 def format_bytes(count: float) -> str:

@@ -122,6 +122,12 @@ def _about_constraints(study: Study, found: Estimate) -> Iterator[Caveat]:
             "their spread, but p-values and intervals do not allow for that bias"
         )
         yield Caveat("ridge penalty", text)
+    if study.is_tuned:
+        text = (
+            "cross-validation chose the penalty on these same rows, and the standard errors take "
+            "it as given, so they may be too small"
+        )
+        yield Caveat("penalty chosen", text)
 
 
 def _about_columns(study: Study, found: Estimate) -> Iterator[Caveat]:

@@ -39,6 +39,8 @@ class Study:
     ----------
     kind
         ``model``, ``robust`` or ``site``.
+    is_tuned
+        Whether cross-validation on the same rows has chosen a penalty.
     features, references
         The names of the coefficients but for the intercept, and of the levels that have none.
     rows, weight, sites
@@ -52,6 +54,7 @@ class Study:
     kind: str
     family: Family
     l2: float
+    is_tuned: bool
     scaling: Scaling
     features: list[str]
     references: list[str]

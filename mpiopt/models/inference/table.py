@@ -50,6 +50,7 @@ def prepare_table(
         kind=options.errors,
         family=Family.of(options.loss),
         l2=options.l2,
+        is_tuned=bool(options.cv),
         scaling=model.scaling,
         features=model.encoding.names(model.schema),
         references=model.encoding.references(model.schema),

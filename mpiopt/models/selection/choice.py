@@ -9,8 +9,8 @@ import numpy as np
 from mpiopt.arrays import Floats
 from mpiopt.errors import InputError
 from mpiopt.models.selection.folds import Folds, make_folds
-from mpiopt.models.selection.record import stored_entries
 from mpiopt.models.selection.stages import with_penalty
+from mpiopt.models.selection.stored import stored_entries
 from mpiopt.models.selection.unfinished import stored_record
 from mpiopt.models.selection.validation import Validation
 from mpiopt.models.training import DataOptions, TrainingRows, identity_of, problem_of, read_rows

@@ -9,9 +9,8 @@ from mpiopt.errors import InputError
 from mpiopt.problems.glm.conditioning import column_moments
 from mpiopt.problems.glm.coordinates import unknowns_by_column
 from mpiopt.problems.glm.design import DenseDesign
-from mpiopt.problems.glm.losses import CLASSIFIERS
-from mpiopt.problems.glm.terms import LinearTerm
 from mpiopt.problems.penalty import Penalty
+from mpiopt.problems.precision import DOUBLE
 from mpiopt.problems.problem import Fold, Problem, column_summaries
 from mpiopt.solver.constraints import with_nonsmooth
 from mpiopt.solver.request import Request
@@ -23,9 +22,10 @@ _NARROW_SHARE = 1e-4
 _WIDE_SHARE = 1e-2
 # The largest L1 penalty is raised by this share, so that no rounding lets a coefficient in.
 _MARGIN = 1e-9
-# The L2 penalties go from this multiple of the Hessian's trace, to this share of a first guess.
+# The L2 penalties go from this multiple of the Hessian's trace to this share of one row's part.
 _TRACES = 10.0
-_GUESS_SHARE = 1e-3
+_ROW_SHARE = 1e-3
+_STRAY_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,39 +80,31 @@ def _l1_penalties(problem: Problem, null: NullModel, request: Request) -> Floats
 
 
 def _l2_penalties(problem: Problem, null: NullModel, agents: int, fold: Fold) -> Floats:
-    """Return a path from a nearly null model to well below the likely best penalty. Collective.
+    """Return a path from a nearly null model to one that is hardly held back. Collective.
 
-    For n rows of dispersion φ, and coefficients of mean square b², the best is about φ/(n b²). The
-    guess takes for b what each feature's coefficient would be on its own. So it follows the
-    features of the smallest scale, which need the least penalty.
+    A ridge penalty is a prior. At the best one, it says about as much of a coefficient as a single
+    row does. So the path ends far below the curvature that a row gives to a feature of small scale.
     """
     terms = problem.data_terms
-    places = unknowns_by_column(problem)
-    assert isinstance(problem.penalty, Penalty) and problem.samples
+    assert isinstance(problem.penalty, Penalty)
     size = problem.penalty.size
     own = column_summaries(lambda term: term.hessian_diagonal(null.x), terms, len(null.x))
     curvatures = fold(own, np.add) / agents
+    places = unknowns_by_column(problem)
+    moments = column_moments(terms, places.shape[1], fold)
+    squares = moments.squares + moments.weight * moments.mean**2
     if size < len(null.x):
-        # The intercept takes up the columns' means.
-        moments = column_moments(terms, places.shape[1], fold)
-        variances = moments.squares / moments.weight
-        curvatures[places] *= np.nan_to_num(variances / (variances + moments.mean**2))
+        # The intercept takes up the columns' means. What is left of a constant is rounding.
+        shares = moments.squares / squares
+        curvatures[places] *= np.where(shares > DOUBLE**1.5, shares, 0.0)
+    of_one_row = curvatures.copy()
+    of_one_row[places] *= moments.largest**2 / squares
     is_used = curvatures[:size] > 0
-    alone = null.gradient[:size][is_used] / curvatures[:size][is_used]
-
-    dispersion = 1.0
-    if problem.identity["loss"] not in CLASSIFIERS:
-        squares, curvature = fold([_pearson_sums(term, null.x) for term in terms], np.add)
-        dispersion = squares / curvature
-    largest = _TRACES * curvatures[:size].sum()
-    guess = dispersion * len(alone) / (problem.samples * (alone @ alone))
-    return _geometric(largest, _GUESS_SHARE * np.fmin(guess, largest / _TRACES))
-
-
-def _pearson_sums(term: LinearTerm, x: Floats) -> Floats:
-    """Return Σ w ℓ′² and Σ w ℓ″, whose ratio estimates the dispersion."""
-    _, slopes, curvatures = term.loss(term.offset_margins(x), term.targets)
-    return np.array([term.weights @ slopes**2, term.weights @ curvatures])
+    if not is_used.any():
+        return _geometric(0.0, 0.0)
+    # A few stray entries of a sparse matrix must not stretch the path.
+    least = np.quantile(of_one_row[:size][is_used], _STRAY_SHARE, method="lower")
+    return _geometric(_TRACES * curvatures[:size].sum(), _ROW_SHARE * float(least))
 
 
 def _geometric(largest: float, least: float) -> Floats:

@@ -1,6 +1,6 @@
 """What cross-validation has found so far, and the entries of the model that it leads to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -133,9 +133,3 @@ class Record:
             "site_loss": self.fold_losses[:, best],
             "site_fit_loss": self.fit_losses[best] / self.agent_weights,
         }
-
-
-def stored_entries(model: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the entries of a result's `model` that a `Record` has made."""
-    of_sites = ("site_loss", "site_fit_loss")
-    return {name: model[name] for name in model if name.startswith("path_") or name in of_sites}
