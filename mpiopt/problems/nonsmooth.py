@@ -65,6 +65,11 @@ class Nonsmooth:
             right[x >= self.upper] = np.inf
         return left, right
 
+    def is_held(self, x: Floats, gradient: Floats) -> Bools:
+        """Return which entries are at a kink from which F rises on both sides."""
+        left, right = self.subdifferential(x, gradient)
+        return (left < 0) & (right > 0)
+
     def least_subgradient(self, x: Floats, gradient: Floats) -> Floats:
         """Return F's subgradient of least norm. It is zero where the optimality conditions hold."""
         left, right = self.subdifferential(x, gradient)

@@ -16,6 +16,7 @@ from tests.support.random_designs import pick
 from tests.support.verdicts import TOLERANCE, Judgement, Verdict
 
 _PATHS = {"tree": {}, "chebyshev": {"mixing": "chebyshev"}, "lbfgs": {"method": "tracked-lbfgs"}}
+_MOST_ITERATIONS = 3000
 _ROUNDS = 200
 
 
@@ -67,12 +68,12 @@ def draw(seed, wide=False):
     return Case(smooth, l1, lower, upper)
 
 
-def solve(case):
+def solve(case, max_iter=_MOST_ITERATIONS):
     """Fit the case with `mpiopt.fit`."""
     loss = f"huber:{case.delta}" if case.loss == "huber" else case.loss
     names = ("l1", "l2", "lower", "upper", "intercept", "agents", "graph", "partition")
     keywords = {name: getattr(case, name) for name in names} | _PATHS[case.path]
-    return mpiopt.fit(case.features, case.labels, loss=loss, max_iter=3000, **keywords)
+    return mpiopt.fit(case.features, case.labels, loss=loss, max_iter=max_iter, **keywords)
 
 
 def solve_as_user(case):
@@ -94,7 +95,11 @@ def solve_as_user(case):
     keywords = {"l1": case.l1, "lower": case.lower, "upper": case.upper, "graph": case.graph}
     with np.errstate(all="ignore"):
         result = mpiopt.solve(
-            objectives, 0 * case.upper.clip(max=1), **keywords, **_PATHS[case.path], max_iter=3000
+            objectives,
+            0 * case.upper.clip(max=1),
+            **keywords,
+            **_PATHS[case.path],
+            max_iter=_MOST_ITERATIONS,
         )
     assert not crossed, f"an objective was called beyond the bounds, at {crossed[0]}"
     return result

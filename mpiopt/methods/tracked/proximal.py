@@ -20,6 +20,8 @@ from mpiopt.methods.tracked.trust_region import TrackedMethod
 from mpiopt.network.mixing.codecs import Plain
 from mpiopt.problems.nonsmooth import Nonsmooth
 
+_NEAR = 1e-12  # As a share of the size of x.
+
 
 class ProximalMethod(TrackedMethod[M]):
     """The trust-region iteration with proximal steps. A subclass supplies `proximal_step`."""
@@ -56,9 +58,12 @@ class ProximalMethod(TrackedMethod[M]):
         steps = np.zeros_like(trial.gradient)
         for root in np.flatnonzero(_is_proposer(context, iteration)).tolist():
             point = x[context.mixer.roots[root]]
-            steps[root] = self.proximal_step(
-                context, model, root, point, trial.gradient[root], radius[root]
-            )
+            gradient = trial.gradient[root]
+            steps[root] = _onto_kinks(nonsmooth_of(context), point, gradient, model.metric[root])
+            if not steps[root].any():
+                steps[root] = self.proximal_step(
+                    context, model, root, point, gradient, radius[root]
+                )
         return np.nan_to_num(steps, nan=0.0)
 
     def agreed_trial(
@@ -97,6 +102,23 @@ def along_step(context: Context, trial: Trial) -> Trial:
     slopes = nonsmooth_of(context).least_subgradient(trial.x, trial.old_gradient)
     slopes[trial.step == 0] = 0.0
     return replace(trial, old_gradient=slopes, gradient=slopes + trial.gradient_change)
+
+
+def _onto_kinks(nonsmooth: Nonsmooth, x: Floats, gradient: Floats, metric: Floats) -> Floats:
+    """Return the step that puts each entry on its kink if it is all but there, and is pushed on.
+
+    What that gains is lost in the rounding of any other entry's move. So such a step would be
+    cut back again and again, and the zeros would never be exact.
+    """
+    free = np.flatnonzero(~nonsmooth.is_at_kink(x))
+    of_free = nonsmooth.restricted(free)
+    slopes = of_free.least_subgradient(x[free], gradient[free])
+    ends, reaches = of_free.reaches(x[free], -slopes / metric[free])
+    moves = ends - x[free]
+    is_near = (reaches < 1) & (metric[free] * moves**2 < _NEAR**2 * (metric @ x**2))
+    step = np.zeros_like(x)
+    step[free[is_near]] = moves[is_near]
+    return step
 
 
 def _is_proposer(context: Context, iteration: int) -> Bools:

@@ -63,7 +63,8 @@ class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
         if not model.escape[root].any():
             return step
         # Negative curvature leads down both ways, and a bound may block one of them.
-        escape = shortened(model.escape[root], metric, radius)
+        is_held = nonsmooth.is_held(x, gradient)
+        escape = shortened(np.where(is_held, 0.0, model.escape[root]), metric, radius)
         ahead, behind = nonsmooth.project(x + step + np.array([escape, -escape])) - x
         return ahead if metric @ ahead**2 >= 0.99 * metric @ behind**2 else behind
 
@@ -81,8 +82,7 @@ class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
         # as in Bertsekas, "Projected Newton methods" (1982).
         triangle = triangle_of(point.shape[1])
         x = point[context.mixer.roots]
-        left, right = nonsmooth_of(context).subdifferential(x, trial.gradient)
-        is_held = (left < 0) & (right > 0)
+        is_held = nonsmooth_of(context).is_held(x, trial.gradient)
         diagonals = positive_diagonal(trial, np.zeros_like(x))
         hessians = trial.curvature.copy()
         for root in np.flatnonzero(is_held.any(axis=1) & np.isfinite(trial.change)).tolist():

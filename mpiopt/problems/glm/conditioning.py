@@ -159,6 +159,8 @@ def _centring(
     centred_sizes[centred] = np.hypot(spread[centred], multiples * spread[anchor])
     scales = _scales(np.hypot(centred_sizes, np.sqrt(penalties)))
     matrix = sparse.csr_array(matrix @ sparse.diags_array(scales))
+    # A checkpoint gives it back in this order, on which the rounding of its products depends.
+    matrix.sort_indices()
     return ColumnTransform(matrix, np.zeros(len(mean), bool), sizes), centred_sizes
 
 

@@ -98,7 +98,7 @@ def sides_of(point: Point, nonsmooth: Nonsmooth, allowed: float, has_stalled: bo
     is_held = np.minimum(right, -left) * units > change
     # An entry with next to no room can gain nothing, and would block every probe of the others.
     gains = (abs(point.gradient) + most_change / units) * (nonsmooth.upper - nonsmooth.lower)
-    is_held |= gains <= _NO_GAIN * allowed
+    is_held |= gains < _NO_GAIN * allowed
     heading = np.where(right <= -left, 1.0, -1.0)
     return np.where(is_held, 0.0, np.where(point.x == 0, heading, np.sign(point.x)))
 
