@@ -7,7 +7,7 @@ here=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")" && pwd)
 MPIOPT_VENV=${MPIOPT_BENCHMARK_VENV:-$here/../.venv-benchmarks}
 source "$here/../launch/setup.sh"
 set_up
-pip install disropt pandas scikit-learn >&2
+pip install disropt glum pandas scikit-learn skglm >&2
 
 # These pin OpenBLAS to an old, slow kernel.
 unset OPENBLAS_CORETYPE OPENBLAS_L2_SIZE

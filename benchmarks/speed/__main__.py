@@ -8,7 +8,7 @@ import sys
 from threadpoolctl import threadpool_info
 
 from benchmarks.common import run_sections
-from benchmarks.speed import cost_model, growth, overheads, peers, wide
+from benchmarks.speed import cost_model, growth, lasso, overheads, peers, wide
 from benchmarks.speed.launching import launch
 
 
@@ -30,6 +30,7 @@ SECTIONS = {
     "session": overheads.session,
     "iteration": overheads.iteration,
     "central": peers.central,
+    "lasso": lasso.beside_peers,
     "wide": wide.beside_liblinear,
     "million": wide.million_features,
     "disropt": peers.disropt,
