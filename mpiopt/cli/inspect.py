@@ -1,7 +1,9 @@
 """``mpiopt inspect``: say what a run would read, site by site, without solving."""
 
 import argparse
+import io
 import json
+import sys
 
 from mpiopt import exit_codes
 from mpiopt.cli.options import add_options, merged, read_config, values_of
@@ -39,6 +41,9 @@ def execute(args: argparse.Namespace) -> int:
     if "json" in values:
         print(json.dumps(inspection.as_json()), flush=True)
     else:
+        # A site or a level may have a name that the terminal's encoding lacks.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
         print("\n".join(inspection.lines()), flush=True)
     inspection.check(has_loss)
     return exit_codes.SUCCESS
