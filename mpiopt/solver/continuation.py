@@ -30,9 +30,10 @@ from mpiopt.solver.warm_starts import at_point, in_singles, point_of, predicted,
 
 _TOL = 1e-6
 # The error is blind along nearly collinear directions, and the decrease in F is not. So the last
-# decrease has to be below this multiple of tol² |F|, unless the error is this far below tol.
-_LAST_DECREASE = 100.0
+# decrease has to be below tol² |F|, unless the error is this far below tol.
 _FAR_BELOW = 1e-3
+# A Newton step leaves far less to gain than it has gained, so it may have gained this much more.
+_NEWTON_GAIN = 100.0
 # A warm start needs few steps, so a stale Hessian costs less than in a cold fit.
 _REFRESH = 0.6
 _IN_SINGLES = 15  # A fit that takes more iterations may be held back by single precision.
@@ -77,6 +78,9 @@ class Continuation:
         self._whole_plan = replace(plan, request=request, method=method)
         self._name = name
         self._penalties = penalties
+        if supports := plan.context.supports:
+            # This finds the supports, once for all penalties.
+            _ = supports.terms
         self.sweeps = Sweeps(plan.context.network)
         self._use(index, plan.start)
         self._start_afresh()
@@ -201,7 +205,10 @@ class Continuation:
             return True
         # A rejected trial repeats its row.
         changes = (abs(objective - found.objective) for _, objective, _ in reversed(self._rows))
-        return next(filter(None, changes), np.inf) <= _LAST_DECREASE * tol**2 * abs(found.objective)
+        allowed = tol**2 * abs(found.objective)
+        if isinstance(self._plan.method, TrackedNewton):
+            allowed *= _NEWTON_GAIN
+        return next(filter(None, changes), np.inf) <= allowed
 
     def _examined(self, found: Measurement, failure: Status) -> Status:
         """Return `CONVERGED` if the point passes a run's examination, and else how to go on."""
@@ -262,7 +269,6 @@ def _with_penalty(plan: Plan, name: str, value: float) -> Plan:
         assert isinstance(penalty, Penalty)
         penalty = replace(penalty, l2=value)
     problem = replace(problem, penalty=penalty)
-    # A copy keeps the supports that have been found.
     supports = copy(context.supports)
     if supports is not None:
         supports.penalty = penalty

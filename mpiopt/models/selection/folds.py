@@ -59,7 +59,7 @@ def make_folds(
             rows = counted(data.counts.rows, "row")
             raise InputError(f"{count:,} folds are too many for {rows}; lower `folds`")
         names = [f"fold {number + 1}" for number in range(count)]
-        of_rows = _dealt(strata, kinds, count, options.seed, owned, fold)
+        of_rows = deal(strata, kinds, count, options.seed, owned, fold)
 
     cells = (own * kinds + kind for own, kind in zip(of_rows, strata, strict=True))
     sizes = fold((np.bincount(own, minlength=len(names) * kinds) for own in cells), np.add)
@@ -109,7 +109,7 @@ def _strata(rows: Rows, data: TrainingRows, options: DataOptions) -> Ints:
     return np.zeros(len(rows), np.int64)
 
 
-def _dealt(
+def deal(
     strata: list[Ints], kinds: int, count: int, seed: int, owned: range, fold: Fold
 ) -> list[Ints]:
     """Deal all rows to `count` folds in turn: by stratum, then by agent, and then at random.

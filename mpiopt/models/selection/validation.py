@@ -115,9 +115,9 @@ class Validation:
                 return self._saved(Status(self.record.failure))
             if self._request.output is not None:
                 self._saved(Status.RUNNING)
+            self.costs = self._costs_now()
             if is_last:
                 return None
-            self.costs = self._costs_now()
             self._next_stage()
 
     def _start(self) -> None:
