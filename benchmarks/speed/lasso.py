@@ -86,7 +86,7 @@ def best_seconds(peer, forms, labels, l1, optimum, limit):
     best = math.inf
     for rows in forms:
         # The first call compiles skglm.
-        peer(rows[:200], labels[:200], 10 * l1, 1.0)
+        peer(rows, labels, 10 * l1, 1.0)
         for tol in 10.0 ** -np.arange(1, 12, 0.5):
             seconds, gap = timed(rows, tol)
             assert gap > -GAP, f"{peer.__name__} finds a lower value"

@@ -206,6 +206,10 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
     def quadratic_form(self, model: NewtonModel, vectors: Floats) -> Floats:
         return dot(vectors, products(model, vectors))
 
+    def made_definite(self, hessian: Floats, metric: Floats, floor: float) -> Floats:
+        """Return one root's packed B, which has no eigenvalue below `floor` in this `metric`."""
+        return positive_part(hessian, metric, floor)
+
     def _refreshed(
         self, context: Context, trial: Trial, least_metric: Floats, pairs: Pairs
     ) -> NewtonModel:
@@ -217,7 +221,7 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         for row, (hessian, scales) in enumerate(zip(trial.curvature, diagonal, strict=True)):
             # Eigenvalues below the Hessian's rounding mean nothing, and would give wild steps.
             floor = self.rounding(context, trial, row).floor(trial.bits)
-            matrix[row] = positive_part(hessian, scales, floor)
+            matrix[row] = self.made_definite(hessian, scales, floor)
             direction = concave_direction(hessian, matrix[row], scales, MARGIN * floor)
             x = trial.x[row] + trial.step[row]
             escape[row] = _escape_length(x, trial.gradient[row], direction, scales) * direction

@@ -68,6 +68,17 @@ class ProximalNewton(ProximalMethod[NewtonModel], TrackedNewton):
         ahead, behind = nonsmooth.project(x + step + np.array([escape, -escape])) - x
         return ahead if metric @ ahead**2 >= 0.99 * metric @ behind**2 else behind
 
+    def made_definite(self, hessian: Floats, metric: Floats, floor: float) -> Floats:
+        # A lasso's Hessian is often singular, and a shift costs far less than its eigenvalues.
+        scaled = equilibrated(hessian, metric)
+        if cholesky(scaled, len(metric), -floor) is not None:
+            return hessian
+        if cholesky(scaled, len(metric), floor) is None:
+            return super().made_definite(hessian, metric, floor)
+        shifted = hessian.copy()
+        shifted[triangle_of(len(metric)).diagonal] += 2 * floor * metric
+        return shifted
+
     def updated_pairs(self, context: Context, model: NewtonModel, trial: Trial) -> Pairs:
         return super().updated_pairs(context, model, along_step(context, trial))
 
