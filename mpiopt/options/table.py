@@ -175,7 +175,10 @@ PROBLEM_OPTIONS = (
         file_name,
     ),
     Option(
-        "l1", "X|cv", "add X times the sum of |x|; for data, --l2 is then 0 by default (0)", penalty
+        "l1",
+        "X|cv",
+        "add X times the sum of |x|; a fit of data then has no default l2 (0)",
+        penalty,
     ),
     Option("lower", "X|FILE", "a lower bound on x, or a file with one for each entry", bound),
     Option("upper", "X|FILE", "an upper bound, likewise", bound),

@@ -9,9 +9,6 @@ from mpiopt.arrays import Floats, Ints
 from mpiopt.problems.objective import nan_as_overflow, quietly
 from mpiopt.triangles import triangle_of
 
-# This many halvings of the unit interval leave less than the rounding error of double precision.
-_BISECTIONS = 56
-
 
 @dataclass(frozen=True)
 class Penalty:
@@ -71,39 +68,6 @@ class Penalty:
         if least < 0:
             return None
         return np.where(np.arange(dimension) < self.size, least, 0.0)
-
-    @quietly
-    def proximal(self, v: Floats, step: float) -> Floats:
-        """Return the x that minimises r(x) + ‖x − v‖²/(2 step), for v of shape (d,) or (a, d).
-
-        The curvature of r is at least l2 − nonconvex/2. A step so long that the sum is not convex
-        raises `ValueError`, since the minimiser then need not be unique.
-        """
-        if step < 0 or step * (self.nonconvex / 2 - self.l2) > 1:
-            raise ValueError(f"the proximal problem of {self} is not convex for the step {step:g}")
-        x = np.array(v, dtype=float)
-        penalized = x[..., : self.size]
-        penalized /= 1 + step * self.l2
-        if self.nonconvex:
-            weight = step * self.nonconvex / (1 + step * self.l2)
-            penalized *= _nonconvex_shrinkage(penalized, weight)
-        return x
-
-
-def _nonconvex_shrinkage(u: Floats, weight: float) -> Floats:
-    """Return, for each entry, the s for which x = s u minimises weight · x²/(1 + x²) + (x − u)²/2.
-
-    The derivative vanishes where s (1 + 2 weight/(1 + x²)²) = 1. For a weight of at most 2 the
-    left side grows with s, so bisection finds the one root in [0, 1].
-    """
-    low = np.zeros(u.shape)
-    high = np.ones(u.shape)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_above = middle * (1 + 2 * weight / (1 + (middle * u) ** 2) ** 2) >= 1
-        low = np.where(is_above, low, middle)
-        high = np.where(is_above, middle, high)
-    return high
 
 
 class SmoothPenalty(Protocol):

@@ -1,8 +1,7 @@
-"""The shared term: its derivatives, its proximal map, and its place in a problem."""
+"""The shared term: its derivatives, and its place in a problem."""
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize_scalar
 
 from mpiopt import Objective
 from mpiopt.problems.derivatives import check_derivatives
@@ -20,29 +19,6 @@ def test_derivatives_are_right(penalty):
     )
     check_derivatives(objective, 0, V, 0)
     assert penalty.gradient(V)[-1] == 0
-
-
-@pytest.mark.parametrize("step", [0.01, 0.99])
-@pytest.mark.parametrize("penalty", PENALTIES)
-def test_the_proximal_point_is_the_minimiser(penalty, step):
-    def cost(t, v):
-        return (
-            penalty.l2 * t**2 / 2 + penalty.nonconvex * t**2 / (1 + t**2) + (t - v) ** 2 / 2 / step
-        )
-
-    v = V.copy()
-    x = penalty.proximal(v, step)
-    expected = [minimize_scalar(cost, args=(entry,)).x for entry in V[:-1]]
-    np.testing.assert_allclose(x, [*expected, V[-1]], atol=1e-6)
-    np.testing.assert_allclose(x + step * penalty.gradient(x), V, rtol=1e-14)
-    np.testing.assert_array_equal(v, V)
-    np.testing.assert_array_equal(penalty.proximal(np.array([V, -V]), step), [x, -x])
-
-
-@pytest.mark.parametrize("step", [-1, 1.01])
-def test_a_proximal_problem_that_is_not_convex_is_refused(step):
-    with pytest.raises(ValueError, match="not convex"):
-        Penalty(0, 2, 3).proximal(V, step)
 
 
 def test_a_problem_keeps_its_data_terms_apart_from_the_penalty():
