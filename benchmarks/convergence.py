@@ -1,8 +1,9 @@
 """Whether `converged` means solved, as independent solvers judge it.
 
 designs: random linear models on raw columns, through the command. users: the same functions as a
-user's own objectives, but for softmax. nist: NIST's certified nonlinear regressions. The exit code
-is 1 if any run makes a false claim.
+user's own objectives, but for softmax. nonsmooth and nonsmooth-users: both again, with L1
+penalties and bounds. nist: NIST's certified nonlinear regressions. The exit code is 1 if any run
+makes a false claim.
 """
 
 import argparse
@@ -21,10 +22,10 @@ import numpy as np
 
 import mpiopt
 from benchmarks.common import header, row
-from tests.support import SHARED, linear_judge, nist, random_designs
+from tests.support import SHARED, linear_judge, nist, nonsmooth_designs, random_designs
 from tests.support.verdicts import Judgement, Verdict
 
-SECTIONS = ("designs", "users", "nist")
+SECTIONS = ("designs", "users", "nonsmooth", "nonsmooth-users", "nist")
 MOST_LISTED = 30
 
 
@@ -57,8 +58,8 @@ def judged(solve, judge):
     return Run(judge(result), result.status, result.iterations, seconds)
 
 
-def run_case(solve, case):
-    return judged(partial(solve, case), partial(linear_judge.judge, case))
+def run_case(solve, judge, case):
+    return judged(partial(solve, case), partial(judge, case))
 
 
 def run_regression(problem, start, hessians, contiguous):
@@ -66,13 +67,13 @@ def run_regression(problem, start, hessians, contiguous):
     return judged(solve, partial(nist.judge, problem))
 
 
-def linear_models(pool, solve, cases):
+def linear_models(pool, solve, judge, cases):
     """Print the verdicts by path and by loss, and the failures. Return the runs."""
-    runs = dict(zip(cases, pool.map(partial(run_case, solve), cases), strict=True))
+    runs = dict(zip(cases, pool.map(partial(run_case, solve, judge), cases), strict=True))
     nonconvex_only = (Verdict.OTHER_MINIMUM, Verdict.FALSE_PLATEAU)
     verdicts = [verdict for verdict in Verdict if verdict not in nonconvex_only]
     header("cases", *verdicts, "solved of solvable", "iterations 50% / 90% / most", "seconds")
-    solvable = {case for case in cases if linear_judge.has_minimiser(case)}
+    solvable = {case for case in cases if runs[case].verdict != Verdict.RIGHTLY_REFUSED}
     for name in [*random_designs.PATHS, *random_designs.LOSSES, "all"]:
         group = [case for case in cases if name in (case.path, case.loss, "all")]
         if not group:
@@ -177,12 +178,17 @@ def main():
             if section == "nist":
                 runs += regressions(pool, nist.read_all(*args.nist), args.contiguous)
                 continue
-            cases = [random_designs.draw(seed) for seed in seeds]
-            if section == "designs":
-                runs += linear_models(pool, random_designs.solve, cases)
-            else:
+            designs = random_designs
+            judge = linear_judge.judge
+            if section.startswith("nonsmooth"):
+                designs = nonsmooth_designs
+                judge = nonsmooth_designs.judge
+            cases = [designs.draw(seed) for seed in seeds]
+            solve = designs.solve
+            if section.endswith("users"):
                 cases = [case for case in cases if case.loss != "softmax"]
-                runs += linear_models(pool, random_designs.solve_as_user, cases)
+                solve = designs.solve_as_user
+            runs += linear_models(pool, solve, judge, cases)
     return int(any(run.verdict.is_false for run in runs))
 
 

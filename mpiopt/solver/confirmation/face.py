@@ -67,6 +67,9 @@ def examine_face(
     def task(function: Function) -> Floats:
         assert point is not None
         on_face = examiner.restricted(face.entries, len(x))
+        if face.slopes.all():
+            # Under an L1 penalty nothing runs away, and a flat stretch ends where an entry is zero.
+            on_face = replace(on_face, has_minimiser=True)
         finding = on_face.examine(function, face.restricted(point), occasion, rng)
         blur = _BLUR_OF_VALUE * abs(point.value) + _BLUR_OF_FALL * point.decrease
         if examiner.is_double and finding.is_minimiser and finding.gap > finding.allowed + blur:

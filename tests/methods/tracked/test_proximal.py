@@ -172,7 +172,7 @@ def test_raw_designs_are_solved(seed):
     assert verdict in (Verdict.SOLVED, Verdict.RIGHTLY_REFUSED)
 
 
-@pytest.mark.parametrize("seed", [5, 14, 46, 114])
+@pytest.mark.parametrize("seed", [5, 14, 46, 114, 121])
 def test_collinear_objectives_of_a_user_are_solved(seed):
     case = nonsmooth_designs.draw(seed)
     assert nonsmooth_designs.judge(case, nonsmooth_designs.solve_as_user(case)).verdict == "solved"
