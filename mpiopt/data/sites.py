@@ -55,9 +55,15 @@ def differences(
     """
     if len(profiles) < 2:
         return []
-    features = {path: each.features for path, each in profiles.items() if each.features}
-    checks = (_sentinels, _size_differences, _code_differences)
-    found = [warning for check in checks for warning in check(features, numeric)]
+    # The profiles of sparse and of dense files differ in width, and in whether zeros count.
+    alike: dict[int, dict[str, NumberProfile]] = {}
+    for path, each in profiles.items():
+        if each.features:
+            alike.setdefault(len(each.features.lowest), {})[path] = each.features
+    found = []
+    for features in alike.values():
+        for check in _sentinels, _size_differences, _code_differences:
+            found += check(features, numeric)
     for index, name in enumerate(text):
         levels = {path: _standardised(each.levels[index]) for path, each in profiles.items()}
         pair = _first_apart(levels, _texts_differ)

@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 from mpiopt import InputError
 from tests.data.random_tables import in_random_format, matrix_of, random_table
 from tests.data.support import assert_holds, held, model_of, problem_of, write
 from tests.data.tables import assert_rows, features_of, measurements, regression, saved
+from tests.support import summary
+from tests.support.wide_designs import save_sparse
 
 FIRST, SECOND = measurements(40, seed=1), measurements(40, seed=2)
 BOTH = pd.concat([FIRST, SECOND])
@@ -247,3 +250,12 @@ def test_a_table_split_over_sites_in_random_dialects_comes_back_exactly(seed, tm
     check_split_table(seed, tmp_path)
     # Only a row index and a code page are worth a word.
     assert all("row index" in each or "cp1252" in each for each in caplog.messages)
+
+
+def test_a_dense_site_and_a_sparse_one_make_one_data_set(tmp_path):
+    features = np.random.default_rng(0).random((60, 4))
+    labels = np.arange(60.0)
+    np.savez(tmp_path / "a.npz", X=features[:30], y=labels[:30])
+    save_sparse(tmp_path / "b.npz", sparse.csr_array(features[30:]), labels[30:])
+    result = summary("--data", tmp_path, "--loss", "squares", "--l2", 0)
+    assert result["x"] == pytest.approx(np.linalg.lstsq(features, labels)[0])
