@@ -64,6 +64,7 @@ class Validation:
     record: Record
     costs: Costs
     model: LinearModel
+    _schedule: Schedule
     _stage: Stage
     _plan: Plan
     _path: Continuation | None
@@ -88,8 +89,6 @@ class Validation:
         self._folds = folds
         # The fold that each path holds out.
         self._held_out = [None, *folds.usable]
-        earlier_seconds = launch.earlier.result.seconds if launch.earlier else 0.0
-        self._schedule = Schedule(request, 1, hooks.launched, earlier_seconds)
         self._checks = 0
         self._pause = _FIRST_PAUSE
         self._progress_due = 0.0
@@ -128,6 +127,7 @@ class Validation:
         # A start that the final fit would refuse should not wait for the folds.
         start_of(self._request, stage.problem, agents)
         features = stage.model.outputs * stage.model.encoding.features
+        self._count_time_from(0.0)
         self.costs = Costs.none(len(network.edge_agent))
         x = np.zeros(stage.model.dimension)
         if options.intercept:
@@ -172,6 +172,7 @@ class Validation:
         record = unfinished.stored_record(earlier.monitor)
         assert record is not None
         self.record = record
+        self._count_time_from(earlier.result.seconds)
         self._set_plan(self._make_stage(), earlier)
         check_same_run(self._plan, earlier)
         self._plan = replace(self._plan, start=earlier.monitor["start"])
@@ -209,6 +210,10 @@ class Validation:
         if not self._checks:
             self._schedule.expect_checkpoints_of(path.state_bytes * self._world.size)
         return path
+
+    def _count_time_from(self, seconds: float) -> None:
+        # The flags are asked for at every measurement, which to the schedule is one iteration.
+        self._schedule = Schedule(self._request, 1, self._hooks.launched, seconds)
 
     def _count_from(self, costs: Costs) -> None:
         costs.enter(self._network.ledger, self._sweeps.ledger)

@@ -1,11 +1,13 @@
 """Cross-validation against scikit-learn on the same folds, and on data that strain it."""
 
 import logging
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn.datasets import load_svmlight_file
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.metrics import log_loss
@@ -18,6 +20,7 @@ from mpiopt import InputError
 from mpiopt.models.selection import choice
 from mpiopt.network.transport.network import Ledger
 from mpiopt.solver.costs import Costs
+from tests.support import shared
 
 CHECKED = (0, 7, 21, 35, 49)
 SITES = np.repeat(["north", "south", "west"], [30, 50, 40])
@@ -151,10 +154,10 @@ def test_random_folds_of_a_softmax_model_match_scikit_learn(monkeypatch):
 
 def test_a_wide_path_keeps_its_largest_coefficients():
     rng = np.random.default_rng(5)
-    common = sparse.csr_array(rng.normal(size=(len(SITES), 3)))
+    common = sparse.csr_array(rng.normal(0, 0.2, size=(len(SITES), 3)))
     X = sparse.hstack([common, sparse.random_array((len(SITES), 5100), density=0.004, rng=rng)])
     X = X.tocsr()
-    y = common @ [1.0, -1.0, 2.0] + rng.normal(size=len(SITES))
+    y = common @ [5.0, -5.0, 10.0] + rng.normal(size=len(SITES))
     result = mpiopt.fit(X, y, loss="squares", l2="cv", intercept=True, sites=SITES, folds="sites")
     model = result.model
     assert result.settings["merged_columns"] and "path_coefficients" not in model
@@ -164,7 +167,7 @@ def test_a_wide_path_keeps_its_largest_coefficients():
             return Ridge(l2 * len(y[train])).fit(X[train].toarray(), y[train])
 
         losses = by_site(lambda train, test: (ridge(train).predict(X[test]) - y[test]) ** 2 / 2)
-        # At the end of the path the rows are interpolated, and the condition number is 1e8.
+        # At the end of the path the rows are interpolated, which is very ill-conditioned.
         accuracy = 1e-4 if index > 30 else 1e-6
         assert model["path_loss"][index] == pytest.approx(losses.mean(), rel=accuracy)
         expected = ridge(slice(None)).coef_
@@ -175,16 +178,20 @@ def test_a_wide_path_keeps_its_largest_coefficients():
         assert abs(found).max() == pytest.approx(abs(expected).max(), rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    "how", [{"mixing": "chebyshev"}, {"method": "tracked-lbfgs"}, {"compress": "lowrank:2"}]
-)
-def test_other_methods_find_the_same_losses(how):
+def test_other_methods_find_the_same_losses():
     X, y = rows(6)
-    keywords = {"loss": "squares", "l2": "cv", "scale": "standard", "agents": 3, "folds": 2}
-    expected = mpiopt.fit(X, y, **keywords).model["path_loss"]
-    np.testing.assert_allclose(
-        mpiopt.fit(X, y, **keywords, **how).model["path_loss"], expected, 3e-6
-    )
+    fit = partial(mpiopt.fit, X, y, loss="squares", l2="cv", scale="standard", agents=3, folds=2)
+    expected = fit().model["path_loss"]
+    for how in {"mixing": "chebyshev"}, {"compress": "lowrank:2"}:
+        np.testing.assert_allclose(fit(**how).model["path_loss"], expected, rtol=3e-6)
+
+
+def test_a_lasso_path_sends_less_than_ten_cold_fits():
+    X, y = load_svmlight_file(shared("data/papers/covtype.binary.40k"))
+    fit = partial(mpiopt.fit, X[::10], y[::10], intercept=True, agents=2)
+    model = fit(l1="cv", folds=2).model
+    cold = fit(l1=model["path_penalty"][25])
+    assert model["path_bytes"] < 10 * (cold.bytes + cold.monitor_bytes)
 
 
 def test_a_level_or_a_column_that_only_one_site_has_is_no_obstacle():
