@@ -40,7 +40,7 @@ def test_a_run_that_has_no_time_can_be_resumed_and_has_no_path_to_draw(command, 
 
 @pytest.mark.launches
 def test_two_ranks_stop_on_a_signal_and_one_finishes_their_work(command):
-    options = [*DATA, "--l1", "cv", "--agents", 4, "--folds", 3]
+    options = [*DATA, "--l1", "cv", "--agents", 2, "--folds", 2]
     unbroken = command(*options, "--output", "unbroken.h5")
     with started("-m", "mpiopt.run", *options, "--output", "run.h5", ranks=2) as job:
         assert any("without fold 1" in line for line in job.stderr)

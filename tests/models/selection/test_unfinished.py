@@ -38,7 +38,7 @@ def wide(folder):
 @pytest.mark.parametrize(
     "make, polls",
     [
-        (lambda folder: MACHINES | {"l1": "cv"}, 131),
+        (lambda folder: MACHINES | {"l1": "cv", "tol": 1e-4}, 131),
         (wide, 211),
         (lambda folder: MACHINES | {"l2": 0.1, "scale": "standard", "method": "disgrem"}, 4),
     ],
