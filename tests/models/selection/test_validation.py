@@ -154,10 +154,8 @@ def test_random_folds_of_a_softmax_model_match_scikit_learn(monkeypatch):
 
 def test_a_wide_path_keeps_its_largest_coefficients():
     rng = np.random.default_rng(5)
-    common = sparse.csr_array(rng.normal(0, 0.2, size=(len(SITES), 3)))
-    X = sparse.hstack([common, sparse.random_array((len(SITES), 5100), density=0.004, rng=rng)])
-    X = X.tocsr()
-    y = common @ [5.0, -5.0, 10.0] + rng.normal(size=len(SITES))
+    X = sparse.random_array((len(SITES), 5100), density=0.0005, rng=rng).tocsr()
+    y = X @ rng.normal(size=5100)
     result = mpiopt.fit(X, y, loss="squares", l2="cv", intercept=True, sites=SITES, folds="sites")
     model = result.model
     assert result.settings["merged_columns"] and "path_coefficients" not in model
@@ -167,14 +165,10 @@ def test_a_wide_path_keeps_its_largest_coefficients():
             return Ridge(l2 * len(y[train])).fit(X[train].toarray(), y[train])
 
         losses = by_site(lambda train, test: (ridge(train).predict(X[test]) - y[test]) ** 2 / 2)
-        # At the end of the path the rows are interpolated, which is very ill-conditioned.
-        accuracy = 1e-4 if index > 30 else 1e-6
-        assert model["path_loss"][index] == pytest.approx(losses.mean(), rel=accuracy)
+        assert model["path_loss"][index] == pytest.approx(losses.mean(), rel=2e-6)
         expected = ridge(slice(None)).coef_
         found = model["path_largest"][index]
-        np.testing.assert_allclose(
-            found, expected[model["path_largest_index"][index]], atol=1e-4 + accuracy
-        )
+        np.testing.assert_allclose(found, expected[model["path_largest_index"][index]], atol=1e-4)
         assert abs(found).max() == pytest.approx(abs(expected).max(), rel=1e-4)
 
 
