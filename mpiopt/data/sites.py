@@ -60,7 +60,7 @@ def differences(
     for path, each in profiles.items():
         if each.features:
             alike.setdefault(len(each.features.lowest), {})[path] = each.features
-    found = []
+    found: list[str] = []
     for features in alike.values():
         for check in _sentinels, _size_differences, _code_differences:
             found += check(features, numeric)
