@@ -7,7 +7,7 @@ from mpiopt.models.capacity import rank_memory
 from mpiopt.problems.problem import Fold
 
 if TYPE_CHECKING:
-    from mpiopt.models.training import DataOptions
+    from mpiopt.models.training import DataOptions, TrainingRows
 
 # A rank holds about this many matrices of d × d numbers at once, and half of one for each agent.
 _MATRICES = 12
@@ -41,7 +41,14 @@ def check_options(options: "DataOptions") -> None:
             )
 
 
-def check_sites(kind: str, sites: int) -> None:
+def check_data(data: "TrainingRows", options: "DataOptions", local_agents: int, fold: Fold) -> None:
+    """Refuse `data` that cannot have the table which the `options` ask for, if any. Collective."""
+    if options.errors:
+        _check_sites(options.errors, data.counts.holders)
+        _check_memory(data.encoding.features + options.intercept, local_agents, fold)
+
+
+def _check_sites(kind: str, sites: int) -> None:
     """Refuse to cluster by fewer than two `sites`."""
     if kind == "site" and sites < 2:
         raise InputError(
@@ -49,7 +56,7 @@ def check_sites(kind: str, sites: int) -> None:
         )
 
 
-def check_memory(dimension: int, local_agents: int, fold: Fold) -> None:
+def _check_memory(dimension: int, local_agents: int, fold: Fold) -> None:
     """Refuse a covariance that does not fit in this rank's memory. Collective."""
     needed = 8 * dimension**2 * (_MATRICES + local_agents / 2)
     available = rank_memory(local_agents, fold)

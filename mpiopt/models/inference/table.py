@@ -15,7 +15,7 @@ from mpiopt.data.rows import Rows
 from mpiopt.models.inference.caveats import Caveat, Voids, caveats_of
 from mpiopt.models.inference.estimation import Estimate, Study, estimate
 from mpiopt.models.inference.families import Family
-from mpiopt.models.inference.requirements import check_memory, check_sites
+from mpiopt.models.inference.requirements import check_data
 from mpiopt.models.linear_model import LinearModel
 from mpiopt.problems.glm.terms import LinearTerm
 from mpiopt.problems.nonsmooth import Nonsmooth
@@ -43,8 +43,7 @@ def prepare_table(
     """
     assert options.errors is not None
     counts = data.counts
-    check_sites(options.errors, counts.holders)
-    check_memory(model.dimension, len(owned), fold)
+    check_data(data, options, len(owned), fold)
 
     study = Study(
         kind=options.errors,

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.errors import InputError
+from mpiopt.models.inference.requirements import check_data
 from mpiopt.models.selection.folds import Folds, make_folds
 from mpiopt.models.selection.stages import with_penalty
 from mpiopt.models.selection.stored import stored_entries
@@ -40,6 +41,8 @@ def run_validated(launch: Launch, request: Request, hooks: Hooks) -> Result:
     network = topology.connect(request.agents, agents)
     with options.memory_checked():
         data = read_rows(options, network.agents, network.owned, world.fold)
+    # Only the last fit makes a table, and its refusal should not wait for the folds.
+    check_data(data, options, len(network.owned), world.fold)
 
     costs: Costs | None = None
     if earlier:
