@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mpiopt.arrays import Floats, Ints
 from mpiopt.data.counts import ColumnCounts, positions
-from mpiopt.data.levels import in_order
+from mpiopt.data.levels import in_numeric_order, in_order
 from mpiopt.data.options import ReadOptions
 from mpiopt.data.rows import Matrix, Rows, Texts, compact
 from mpiopt.data.schema import Schema, find_columns
@@ -56,12 +56,23 @@ class Encoding(NamedTuple):
             return names
         return [names[index] for index in self.order]
 
-    def references(self, schema: Schema) -> list[str]:
-        """Return the names of the levels that are known, but have no indicator."""
-        if not self.levels or self.order is None:
+    def reference_levels(self) -> list[str | None]:
+        """Return, for each text column, the level that is known but has no indicator, if any."""
+        if not self.levels:
             return []
-        names = self._all_names(schema)
-        return [names[index] for index in np.setdiff1d(np.arange(len(names)), self.order)]
+        kept = set(range(self.features) if self.order is None else self.order.tolist())
+        found = []
+        start = self.width
+        for levels in self.levels:
+            left_out = (text for index, text in enumerate(levels, start) if index not in kept)
+            found.append(next(left_out, None))
+            start += len(levels)
+        return found
+
+    def references(self, schema: Schema) -> list[str]:
+        """Return the `reference_levels` as ``column=level``."""
+        pairs = zip(schema.text_features, self.reference_levels(), strict=True)
+        return [f"{column}={level}" for column, level in pairs if level is not None]
 
     def indicators(self) -> list[Ints]:
         """Return, for each text column, which features are its indicators."""
@@ -111,15 +122,15 @@ def agree_encoding(
 ) -> Encoding:
     """Choose the encoding from the `counts` of all rows, so that every rank finds the same.
 
-    `with_references`, the first level of each text column gets no feature.
+    `with_references`, the levels of a text column that are all numbers ascend, and the first level
+    of each text column gets no feature.
     """
     base = _index_base(schema, counts, options)
     width = max(counts.width - base, 0)
     levels = tuple(in_order(level_counts) for level_counts in counts.levels)
     order = _table_order(schema, levels) if levels else _selection(schema, options, base, width)
-    if order is not None and with_references:
-        starts = width + np.cumsum([0, *map(len, levels)])[:-1]
-        order = order[~np.isin(order, starts)]
+    if order is not None and levels and with_references:
+        order = _without_references(order, width, levels)
     if options.missing != "mean":
         return Encoding(width, base, levels, None, order)
 
@@ -152,6 +163,16 @@ def _table_order(schema: Schema, levels: tuple[tuple[str, ...], ...]) -> Ints:
     sizes = [1] * len(schema.numeric_features) + [len(values) for values in levels]
     place = {name: index for index, name in enumerate(schema.features)}
     return np.argsort(np.repeat([place[name] for name in names], sizes), kind="stable")
+
+
+def _without_references(order: Ints, width: int, levels: tuple[tuple[str, ...], ...]) -> Ints:
+    """Return a table's `order` with each column's levels in numeric order, less the first."""
+    starts = width + np.cumsum([0, *map(len, levels)])[:-1]
+    ascending = [
+        start + positions(np.array(in_numeric_order(texts), object), texts)
+        for start, texts in zip(starts, levels, strict=True)
+    ]
+    return np.concatenate([np.arange(width), *ascending])[order[~np.isin(order, starts)]]
 
 
 def _selection(schema: Schema, options: ReadOptions, base: int, width: int) -> Ints | None:

@@ -1,7 +1,8 @@
 """The levels of a text column, and when two spellings are one level."""
 
+import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from mpiopt.data import cells
@@ -64,6 +65,15 @@ def check_spellings(column: str, texts: Sequence[str]) -> None:
 def in_order(texts: Iterable[str]) -> tuple[str, ...]:
     """Return the texts in alphabetical order, whatever their letter case."""
     return tuple(sorted(texts, key=lambda text: (text.casefold(), text)))
+
+
+def in_numeric_order(texts: Collection[str]) -> tuple[str, ...]:
+    """Return the texts by their values if all are numbers, and else `in_order`."""
+    for decimal in "point", "comma":
+        pairs = [(cells.number(text, decimal), text) for text in texts]
+        if all(value is not None and not math.isnan(value) for value, _ in pairs):
+            return tuple(text for _, text in sorted(pairs))
+    return in_order(texts)
 
 
 def label_text(label: Any) -> str:

@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 from mpiopt.arrays import Ints
 from mpiopt.data import cells
 from mpiopt.data.counts import positions
-from mpiopt.data.levels import check_spellings, in_order, listed, respellings, standard_spelling
+from mpiopt.data.levels import (
+    check_spellings,
+    in_numeric_order,
+    listed,
+    respellings,
+    standard_spelling,
+)
 from mpiopt.data.limits import MAX_SITES
 from mpiopt.data.readers.formats import Source
 from mpiopt.data.rows import Rows
@@ -63,7 +69,7 @@ class SiteColumn(NamedTuple):
                     )
                 pieces.append(positions(texts, tuple(codes)).astype(np.int32))
         name_of = _names(list(codes)[1:])
-        names = _sorted(set(name_of.values()))
+        names = in_numeric_order(set(name_of.values()))
         if not names:
             raise InputError(f"{subject} has no values")
         if schema.format == "table" and schema.site not in schema.literal:
@@ -116,12 +122,6 @@ def _names(texts: list[str]) -> dict[str, str]:
         return {text: standard_spelling(text) for text in texts}
     twins = respellings(texts)
     return {text: twins.get(text, text) for text in texts}
-
-
-def _sorted(names: set[str]) -> tuple[str, ...]:
-    if all(_number(name) is not None for name in names):
-        return tuple(sorted(names, key=lambda name: (_number(name), name)))
-    return in_order(names)
 
 
 def _number(text: str) -> float | None:

@@ -24,6 +24,7 @@ def agree_classes(counts: ColumnCounts, loss: str, schema: Schema) -> tuple[Any,
     Of two classes, the last is the positive one.
     """
     is_text = isinstance(next(iter(counts.classes)), str)
+    classes: tuple[Any, ...]
     classes = in_order(counts.classes) if is_text else tuple(sorted(counts.classes))
 
     values = _listed(classes)
@@ -38,6 +39,13 @@ def agree_classes(counts: ColumnCounts, loss: str, schema: Schema) -> tuple[Any,
         raise InputError(
             f"{subject} one value only ({values}){_among_weighted_rows(counts)}; "
             f'`loss="{loss}"` needs two classes'
+        )
+    are_proportions = len(classes) > 2 and not is_text and classes[0] >= 0 and classes[-1] <= 1
+    if are_proportions and loss == "logistic":
+        raise InputError(
+            f'{subject} values between 0 and 1 ({values}), and `loss="logistic"` takes two '
+            "classes; for proportions, give each group two rows, with the labels 1 and 0 and its "
+            f"numbers of successes and of failures as `sample_weight`; or use {others}"
         )
     if len(classes) > MAX_CLASSES:
         raise InputError(

@@ -13,6 +13,7 @@ from scipy import sparse
 import mpiopt
 from mpiopt import InputError
 from mpiopt.cli.main import main
+from mpiopt.models.selection.validation import Validation
 from tests.support import run
 from tests.support.problems import fit as fit_file
 
@@ -239,6 +240,35 @@ def test_the_reference_level_is_known_to_prediction(tmp_path, monkeypatch, capsy
     assert err == ""
 
 
+def test_a_new_level_is_said_to_count_as_the_reference(caplog):
+    frame, labels, _, _ = sample("poisson")
+    result = fit(frame, labels, "poisson")
+    new, east = result.predict(frame.iloc[[0, 0]].assign(region=["south", "east"]))
+    assert new == east
+    assert caplog.messages[0].endswith("is predicted as the reference level 'east'")
+
+
+@pytest.mark.parametrize("keywords", [{}, {"missing": "mean", "scale": "standard"}], ids=str)
+def test_levels_that_are_numbers_ascend_from_the_reference(keywords):
+    frame, labels, _, _ = sample("poisson")
+    frame.insert(1, "dose", np.resize([20, 5, 100, -2.5, 10], ROWS))
+    keywords = {"categorical": "dose", **keywords}
+    result = fit(frame, labels, "poisson", **keywords)
+    doses = [frame.dose == dose for dose in (5, 10, 20, 100)]
+    design = np.column_stack([frame.age, *doses, design_of(frame)[:, 1:]])
+    expected, _ = reference("poisson", "model", design, labels)
+
+    def levels(names):
+        return [float(name.removeprefix("dose=")) for name in names if "dose" in name]
+
+    assert levels(result.model["references"]) == [-2.5]
+    assert levels(result.model["features"]) == [5, 10, 20, 100]
+    assert_allclose(estimates(result.model), expected.params, rtol=1e-6)
+    assert_allclose(result.predict(frame), expected.fittedvalues)
+    plain = fit(frame, labels, "poisson", None, **keywords).model
+    assert levels(plain["features"]) == [-2.5, 10, 100, 20, 5]
+
+
 def test_a_reference_level_without_an_intercept_is_pointed_out():
     frame, labels, _, _ = sample("squares")
     assert "region=east" in caveat(
@@ -381,6 +411,35 @@ def test_what_can_have_no_table_is_refused(keywords, words):
 def test_a_covariance_beyond_the_memory_is_refused():
     with pytest.raises(InputError, match="covariance of 300,001 coefficients needs"):
         fit(sparse.eye_array(6, 300_000), np.arange(6) % 2, "logistic")
+
+
+def test_refusals_come_before_any_cross_validation(monkeypatch):
+    monkeypatch.setattr(Validation, "run", lambda _: pytest.fail("the path has begun"))
+    frame, labels, _, _ = sample("logistic")
+    with pytest.raises(InputError, match="only one has rows"):
+        fit(frame, labels, "logistic", "site", agents=1, l2="cv")
+    with pytest.raises(InputError, match="covariance of 300,001 coefficients needs"):
+        fit(sparse.eye_array(6, 300_000), np.arange(6) % 2, "logistic", folds=2)
+
+
+def test_proportions_are_refused_with_the_way_to_give_grouped_counts():
+    random = np.random.default_rng(3)
+    dose = random.normal(size=(40, 1))
+    trials = random.integers(1, 9, 40)
+    events = random.binomial(trials, 1 / (1 + np.exp(-dose[:, 0])))
+    for shares in events / trials, random.random(2000), np.resize([0, 0.5, 1], 40):
+        with pytest.raises(InputError, match="proportions, give each group two rows"):
+            fit(np.resize(dose, (len(shares), 1)), shares, "logistic")
+    with pytest.raises(InputError, match="softmax") as refusal:
+        fit(dose, events, "logistic")
+    assert "proportions" not in str(refusal.value)
+
+    counts = np.array([events, trials - events])
+    rows = np.vstack([dose, dose]), np.repeat([1, 0], 40)
+    model = fit(*rows, "logistic", sample_weight=counts.ravel()).model
+    expected, covariance = reference("logistic", "model", np.c_[dose, np.ones(40)], counts.T)
+    assert_allclose(estimates(model), expected.params, rtol=1e-7)
+    assert_same_covariance(model["covariance"], covariance)
 
 
 @pytest.fixture

@@ -180,6 +180,7 @@ class _Categories:
         indices = np.flatnonzero(file.inputs.is_text).tolist()
         self._names = [file.column_name(placement, index) for index in indices]
         self._levels = file.inputs.model.encoding.levels
+        self._references = file.inputs.model.encoding.reference_levels()
         as_written = []
         if file.options.categorical:
             as_written = find_columns(file.options.categorical, file.names, "`categorical`")
@@ -214,4 +215,7 @@ class _Categories:
                 )
             if unknown:
                 text = f"{cells.shown(min(unknown))} in {name} is new to the model"
-                yield name, f"{self._path}: {text}, and counts as none of its categories"
+                effect = "counts as none of its categories"
+                if (reference := self._references[index]) is not None:
+                    effect = f"is predicted as the reference level {cells.shown(reference)}"
+                yield name, f"{self._path}: {text}, and {effect}"
