@@ -7,7 +7,7 @@ no row, so their rounding may depend on the number of ranks.
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mpiopt.arrays import Floats
+from mpiopt.data.fingerprint import Fingerprint
 from mpiopt.data.limits import MAX_CATEGORIES
 from mpiopt.data.readers.formats import Source
 from mpiopt.data.rows import Batch, Matrix, Rows
@@ -133,6 +134,8 @@ class FileProfile:
     incomplete, features, label, levels
         The number of rows with a gap, the profiles of the numeric features and of a numeric label,
         and how often each text of each text column occurs. Only a detailed profile has them.
+    fingerprint
+        That of the rows, in a detailed profile.
     """
 
     rows: int
@@ -145,6 +148,7 @@ class FileProfile:
     features: NumberProfile | None = None
     label: NumberProfile | None = None
     levels: tuple[Counter[str], ...] = ()
+    fingerprint: Fingerprint = field(default_factory=Fingerprint)
 
     @classmethod
     def of(cls, rows: Rows, is_table: bool, detailed: bool) -> "FileProfile":
@@ -168,6 +172,7 @@ class FileProfile:
             features=NumberProfile.of(rows.numbers),
             label=None if is_text else NumberProfile.of(known[:, None]),
             levels=tuple(Counter(filter(None, column.tolist())) for column in rows.texts.T),
+            fingerprint=Fingerprint.of(rows),
         )
 
     @np.errstate(all="ignore")
@@ -188,6 +193,7 @@ class FileProfile:
             features=self.features and other.features and self.features.merge(other.features),
             label=self.label and other.label and self.label.merge(other.label),
             levels=tuple(map(_add_levels, self.levels, other.levels)),
+            fingerprint=self.fingerprint + other.fingerprint,
         )
 
 
