@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiopt.data.readers.containers import column_list
+from mpiopt.data.readers.containers import column_list, is_series
 from mpiopt.errors import InputError, unknown_name
 from mpiopt.models.wording import in_python_terms
 from mpiopt.options.requests import request_of
@@ -44,8 +44,8 @@ def fit(
     loss: str = "logistic",
     l2: float | str | None = None,
     l1: float | str | None = None,
-    lower: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
+    lower: ArrayLike | Mapping[str, float] | None = None,
+    upper: ArrayLike | Mapping[str, float] | None = None,
     intercept: bool = False,
     sample_weight: ArrayLike | str | None = None,
     offset: ArrayLike | str | None = None,
@@ -74,7 +74,8 @@ def fit(
         The penalties (l2/2)‖x‖² and l1‖x‖₁ on the mean loss, or ``"cv"`` to choose one by
         cross-validation. `l2` is 1e-4 by default, and 0 with `l1` or `errors`.
     lower, upper
-        Bounds on the coefficients: a number, or one for each entry of x.
+        Bounds on the coefficients: a number, one for each entry of x, or a dict or a series from
+        the names of some features to their bounds.
     intercept
         Whether to fit an intercept, which no penalty touches.
     sample_weight, offset, sites
@@ -133,7 +134,7 @@ def _request(
     world: "World", features: Any, vectors: Mapping[str, Any], keywords: Mapping[str, Any]
 ) -> Request:
     """Return the run that the arguments describe. Collective."""
-    from mpiopt.models.given_rows import given_rows
+    from mpiopt.models.given.rows import given_rows
     from mpiopt.solver.topology import require_same
 
     values = _given({name: _value(name, value) for name, value in keywords.items()})
@@ -144,7 +145,13 @@ def _request(
         _settle_agents(values, world.size)
     rows, roles = given_rows(world, features, vectors, values)
     arrays = {name: values.pop(name) for name in _ARRAYS if name in values}
-    request = replace(request_of({**values, **roles, "data": rows}), **arrays)
+    request = request_of({**values, **roles, "data": rows})
+    has_names = any(isinstance(each, Mapping) or is_series(each) for each in arrays.values())
+    if any(world.allgather(has_names)):
+        from mpiopt.models.given.by_name import by_position
+
+        arrays = by_position(world, request.problem, arrays)  # type: ignore[arg-type]
+    request = replace(request, **arrays)
     if request.agents is None and np.ndim(request.x0) == 2:  # type: ignore[arg-type]
         return replace(request, agents=len(arrays["x0"]))
     return request
@@ -156,6 +163,8 @@ def _value(keyword: str, value: Any) -> Any:
     if option is None and keyword not in _RUN_KEYWORDS:
         known = {*_MODEL_OPTIONS, *_RUN_KEYWORDS, *_OWN_KEYWORDS}
         raise unknown_name("keyword", keyword, sorted(known))
+    if keyword == "weights":
+        _check_weight_rule(value)
     if option is None:
         return value
     if option.read is switch and isinstance(value, Integral | np.bool_) and value in (0, 1):
@@ -165,6 +174,17 @@ def _value(keyword: str, value: Any) -> Any:
     if option.read is columns:
         value = list(column_list(value))
     return option.read(keyword, value)
+
+
+def _check_weight_rule(value: Any) -> None:
+    """Refuse the rows' weights under the keyword that R and statsmodels have for them."""
+    from mpiopt.network.graphs.weights import RULES
+
+    if not (isinstance(value, str) and value in RULES):
+        raise InputError(
+            f"`weights` is the rule that weighs the graph's links ({', '.join(RULES)}); pass the "
+            "rows' weights as `sample_weight`"
+        )
 
 
 def _in_brief(values: Mapping[str, Any], keyword: str) -> str:

@@ -49,6 +49,21 @@ def a_rank_may_lack_rows_classes_and_levels():
         np.testing.assert_allclose(result.x, expected.x, atol=1e-7)
 
 
+def a_column_may_differ_in_type_if_its_meaning_is_clear():
+    frame = FRAME.assign(flag=X[:, 1] > 0, k=np.arange(150) % 4, note=0)
+    frame.loc[SITES == 2, "t"] = None
+    own = frame[OWN]
+    if RANK == 1:
+        own = own.astype({"flag": int, "k": "category", "note": "category"})
+    if RANK == 2:
+        own = own.assign(t=np.nan)
+    keywords = {"categorical": "k", "ignore": "note", "missing": "drop", "lower": {"t=b": 1}}
+    result = mpiopt.fit(own, Y[OWN], **keywords)
+    expected = pooled(frame.astype({"flag": int}), Y, agents=1, **keywords)
+    assert result.model["features"] == expected.model["features"]
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
+
+
 def a_classifier_learns_the_classes_of_all_ranks():
     own = np.isin(TEXTS, "abc"[RANK])
     found = Classifier().fit(X[own], TEXTS[own])
@@ -78,6 +93,10 @@ def a_fault_of_some_ranks_is_raised_on_all():
     fault("rank 2: y has 150 values, but X has 50 rows", ranks=(2,), y=Y)
     fault("X on rank 0 has 3 columns, but X on rank 1 has 2", X=X[OWN, :2])
     fault("X on rank 1 has no column 'v'", frames=True, X=FRAME[OWN].drop(columns="v"))
+    for kind, name in ("category", "categories"), (str, "texts"):
+        codes = FRAME[OWN].assign(v=(X[OWN, 1] > 0).astype(int)).astype({"v": kind})
+        fault(f"'v' of X holds numbers on rank 0, but {name} on rank 1", frames=True, X=codes)
+    fault("lower", frames=True, lower={"u": 0})
     fault("a data frame on rank 1", X=FRAME[OWN])
     fault("labels are numbers, and others' are text", y=np.where(Y[OWN], "a", "b"))
     fault("`sample_weight` is not given on rank 0", sample_weight=np.ones(50))
@@ -97,15 +116,17 @@ def the_same_rows_on_every_rank_get_a_warning():
     logging.getLogger("mpiopt").addHandler(handler)
     mpiopt.fit(X[OWN], Y[OWN])
     assert not handler.buffer
-    for features in X, FRAME:
+    for features in X, FRAME, FRAME[["t"]], FRAME[["u"]].round():
         mpiopt.fit(features, Y)
+    mpiopt.fit(X.round(), Y, categorical=0)
     warned = ["count twice" in record.getMessage() for record in handler.buffer]
-    assert warned == ([True, True] if RANK == 0 else [])
+    assert warned == ([True] * 5 if RANK == 0 else [])
 
 
 if __name__ == "__main__":
     ranks_are_as_the_sites_of_one_process()
     a_rank_may_lack_rows_classes_and_levels()
+    a_column_may_differ_in_type_if_its_meaning_is_clear()
     a_classifier_learns_the_classes_of_all_ranks()
     a_fault_of_some_ranks_is_raised_on_all()
     the_same_rows_on_every_rank_get_a_warning()

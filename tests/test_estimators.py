@@ -6,10 +6,12 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
@@ -91,3 +93,59 @@ def test_a_loss_of_the_other_kind_is_refused(estimator):
 def test_a_weight_for_a_misspelt_class_is_refused():
     with pytest.raises(mpiopt.InputError, match="'one', which is no class"):
         Classifier(class_weight={"one": 2}).fit(X, CLASSES)
+
+
+def test_class_weights_allow_no_model_based_errors():
+    with pytest.raises(mpiopt.InputError, match="needs a likelihood"):
+        Classifier(class_weight={True: 10}, errors="model").fit(X, COUNTS > 0)
+    Classifier(class_weight={True: 1}, errors="model", agents=2).fit(X, COUNTS > 0)
+
+
+@pytest.mark.parametrize(
+    ("labels", "keywords"),
+    [
+        (1 + (COUNTS > 0), {}),
+        (CLASSES, {}),
+        (np.where(COUNTS, "a", "B"), {"l2": "cv", "folds": 2}),
+    ],
+)
+def test_a_saved_classifier_predicts_its_labels(labels, keywords, tmp_path):
+    frame = pd.DataFrame({"u": X[:, 0], "flag": X[:, 1] > 0})
+    found = Classifier(output=tmp_path / "run.h5", agents=1, **keywords).fit(frame, labels)
+    loaded = mpiopt.load(tmp_path / "run.h5")
+    assert list(loaded.model["classes"]) == sorted(set(labels))
+    np.testing.assert_array_equal(loaded.predict(frame), found.predict(frame))
+    np.testing.assert_array_equal(loaded.predict_proba(frame), found.predict_proba(frame))
+    np.testing.assert_array_equal(found.predict(frame.iloc[3]), found.predict(frame)[3:4])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_classifier_keeps_its_labels_if_cross_validation_is_cut_short():
+    found = Classifier(l2="cv", max_time=0, agents=1).fit(X, CLASSES)
+    assert found.classes_.tolist() == found.result_.model["classes"] == sorted(set(CLASSES))
+
+
+def test_a_class_that_is_dropped_leaves_the_others_their_labels():
+    gappy = np.where((CLASSES == "One")[:, None], np.nan, X)
+    found = Classifier(missing="drop", agents=1).fit(gappy, CLASSES)
+    assert found.classes_.tolist() == found.result_.model["classes"] == [" several", "none"]
+
+
+def test_offsets_reach_the_score():
+    frame = pd.DataFrame(X, columns=["u", "v", "logs"])
+    features, offsets = X[:, :2], X[:, 2]
+    expected = []
+    for train, test in KFold(2).split(X):
+        peer = Ridge(6).fit(features[train], (COUNTS - offsets)[train])
+        expected.append(r2_score(COUNTS[test], peer.predict(features[test]) + offsets[test]))
+    search = GridSearchCV(Regressor(agents=1), {"l2": [0.1]}, cv=2)
+    assert search.fit(frame, COUNTS, offset="logs").best_score_ == pytest.approx(np.mean(expected))
+    with config_context(enable_metadata_routing=True):
+        search.fit(features, COUNTS, offset=offsets)
+    assert search.best_score_ == pytest.approx(np.mean(expected))
+    with pytest.raises(mpiopt.InputError, match="enable_metadata_routing"):
+        search.best_estimator_.score(features, COUNTS)
+
+    offsets = np.where(COUNTS > 0, 9.0, -9.0)
+    classifier = Classifier(agents=1).fit(features, COUNTS > 0, offset=0 * offsets)
+    assert classifier.score(features, COUNTS > 0, offset=offsets) == 1

@@ -23,7 +23,7 @@ TEXTS = np.array(["a", "b", "c"])[CODES]
 FRAME = pd.DataFrame(X, columns=["u", "v", "w"])
 
 
-def fit(features, labels=Y, **keywords):
+def fit(features, labels=Y, /, **keywords):
     return mpiopt.fit(features, labels, **{"agents": 2, **keywords})
 
 
@@ -71,6 +71,7 @@ CONTAINERS = {
         pa.table(list(part.T), ["u", "v", "w"]) for part in (matrix[:50], matrix[50:])
     ),
     "dict": lambda matrix: dict(zip("uvw", matrix.T, strict=True)),
+    "dicts": lambda matrix: pd.DataFrame(matrix).to_dict("records"),
     "records": lambda matrix: pd.DataFrame(matrix).to_records(index=False),
 }
 
@@ -198,6 +199,16 @@ def test_the_callers_data_stay_as_they_were():
         (X, Y, {"intercep": True}, "did you mean 'intercept'"),
         (X, Y, {"delimiter": ","}, "unknown keyword 'delimiter'"),
         (X, Y, {"l2": [1, 2]}, "`l2` takes a single value"),
+        (FRAME["u"], Y, {}, "to_frame"),
+        (X, Y, {"weights": FRAME["u"]}, "^`weights` is the rule.*`sample_weight`$"),
+        (FRAME, Y, {"weights": "w"}, "`sample_weight`"),
+        (X, Y, {"loss": "Gaussian"}, '`loss="squares"`'),
+        (X, Y, {"loss": "binomial"}, '`loss="logistic"`'),
+        (X, Y, {"loss": "multinomial"}, '`loss="softmax"`'),
+        (FRAME, Y, {"lower": {"z": 0}}, "`lower`: unknown feature 'z'"),
+        (FRAME, Y, {"upper": {"u": 0, "U": 1}}, "`upper` names the feature 'u' twice"),
+        (FRAME, Y, {"lower": pd.Series({"u": np.nan})}, "nan for 'u', which is no number"),
+        (X, Y, {"x0": FRAME.mean()}, "`x0`: unknown feature 'u'"),
         (X, Y, {"lower": 1, "upper": 0}, "`lower`.*`upper`"),
     ],
 )
@@ -214,6 +225,38 @@ def test_labels_among_the_features_get_a_warning(caplog):
     fit(FRAME, FRAME["u"] > 0)
     assert "column '3' of X equals y" in caplog.messages[0]
     assert "y has the name of the feature 'u'" in caplog.messages[1]
+
+
+@pytest.mark.parametrize("keyword", ["sample_weight", "offset", "sites"])
+def test_so_do_weights_offsets_and_sites(keyword, caplog):
+    frame = FRAME.assign(k=1 + CODES, ones=1, zeros=0)
+    for keywords in {"ignore": 3}, {"features": ["u", "v"]}, {keyword: "k"}:
+        fit(frame, agents=3, **{keyword: frame["k"], **keywords})
+    fit(frame, sample_weight=np.ones(120), offset=np.zeros(120))
+    assert not caplog.messages
+    for features in frame, frame.to_numpy():
+        fit(features, agents=3, **{keyword: frame["k"]})
+    found = [message.partition(",")[0] for message in caplog.messages]
+    assert found == [f"column {name!r} of X equals `{keyword}`" for name in "k3"]
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_bounds_and_starts_go_by_name(kind, caplog):
+    frame = FRAME.assign(k=TEXTS, id=np.arange(120))
+    named = {"lower": kind({"k=b": 2, "V": 1}), "upper": kind({"(intercept)": -3})}
+    result = fit(frame, intercept=True, **named)
+    assert len(caplog.messages) == 1
+    lower, upper = [None, 1, None, None, 2, None, None], [*[None] * 6, -3]
+    np.testing.assert_array_equal(result.x, fit(frame, intercept=True, lower=lower, upper=upper).x)
+    start = kind({"(intercept)": 3, "w": 2})
+    result = fit(FRAME, CODES, loss="softmax", intercept=True, x0=start, max_iter=0)
+    np.testing.assert_allclose(result.x, [0, 0, 2] * 3 + [3] * 3, atol=1e-12)
+
+
+def test_a_series_without_names_goes_by_position():
+    lower = pd.Series([9, -9, -9])
+    assert fit(FRAME, lower=lower, sites=TEXTS, agents=3).x[0] == 9
+    assert fit(pd.DataFrame(X, columns=[2, 0, 1]), lower=lower).x[1] == 9
 
 
 def test_the_command_predicts_with_a_model_from_a_frame(tmp_path, capsys):

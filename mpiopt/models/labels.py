@@ -62,6 +62,12 @@ def agree_classes(counts: ColumnCounts, loss: str, schema: Schema) -> tuple[Any,
     return classes
 
 
+def class_names(classes: tuple[Any, ...], data: object) -> tuple[Any, ...]:
+    """Return the `classes` as the user knows them. Rows in memory may hold codes for them."""
+    names = getattr(data, "class_names", ())
+    return tuple(names[int(code)] for code in classes) if names else classes
+
+
 def within_domain(batch: Batch, path: str, loss: str, missing: str) -> Batch:
     """Return a batch that refuses labels which a `loss` with the log link cannot take.
 

@@ -263,7 +263,7 @@ def model_and_problem(
         x0=_start(terms, model, options, fold),
         identity=identity_of(options, counts, encoding),
         samples=counts.rows + counts.weightless,
-        describe=model.describe,
+        describe=replace(model, classes=labels.class_names(classes, options.data)).describe,
         penalty=Penalty(options.l2, options.nonconvex, model.outputs * encoding.features),
         is_convex=options.nonconvex <= 2 * options.l2,
         # The penalty bounds the coefficients, and `check_intercepts` has vouched for the rest.

@@ -39,6 +39,25 @@ def test_a_frame_is_matched_by_name(classifier):
     assert classifier.predict_proba(frame[:0]).shape == (0, 3)
 
 
+def test_one_case_may_be_a_row_or_a_record(classifier):
+    row = FRAME.iloc[5]
+    for case in row, row.to_dict(), [row.to_dict()]:
+        np.testing.assert_allclose(classifier.margins(case), by_hand(classifier, ENCODED[5:6]))
+
+
+@pytest.mark.parametrize("fitted", [bool, int])
+@pytest.mark.parametrize("given", [bool, int])
+def test_booleans_and_zeros_and_ones_stand_for_each_other(fitted, given):
+    frame = pd.DataFrame({"u": X[:, 0], "flag": CODES > 0})
+    result = mpiopt.fit(frame.astype({"flag": fitted}), COUNTS, loss="squares", agents=1)
+    levels = [CODES == 0] if fitted is bool else []
+    expected = by_hand(result, np.column_stack([X[:, 0], *levels, CODES > 0]))
+    frame = frame.astype({"flag": given})
+    np.testing.assert_allclose(result.predict(frame), expected)
+    renamed = frame.set_axis(["a", "b"], axis=1)
+    np.testing.assert_allclose(result.predict(renamed, features=["a", "b"]), expected)
+
+
 def test_an_unseen_level_counts_as_none_with_a_warning(classifier, caplog):
     expected = by_hand(classifier, ENCODED * [1, 0, 0, 0, 1])
     np.testing.assert_allclose(classifier.margins(FRAME.assign(t="new")), expected, atol=1e-12)
@@ -55,6 +74,8 @@ def test_a_dropped_row_keeps_its_place(classifier):
     ("features", "keywords", "message"),
     [
         (FRAME[["u", "t"]], {}, "X has no column 'v'"),
+        ([{"u": 1, "t": "a", "v": 2}, {"t": "a", "v": 2}], {}, "row 1, column 'u': the value is"),
+        (X[0], {}, r"a single row `.reshape\(1, -1\)`"),
         (X, {}, "X has 2 columns"),
         (FRAME.assign(u=np.nan), {}, "row 0, column 'u': the value is missing"),
         (FRAME, {"offset": 0}, "fitted with one"),

@@ -22,8 +22,27 @@ def is_pandas(values: object) -> bool:
     return hasattr(values, "iloc") and hasattr(values, "index")
 
 
+def is_series(values: Any) -> bool:
+    """Return whether `values` is a pandas series."""
+    return is_pandas(values) and values.ndim == 1
+
+
+def as_case(values: Any) -> Any:
+    """Return a series that is a frame's row, such as ``frame.iloc[0]``, as a list of one record.
+
+    Anything else is returned as it is.
+    """
+    is_row = is_series(values) and all(isinstance(label, str) for label in values.index)
+    return [values.to_dict()] if is_row and len(values) and values.index.is_unique else values
+
+
 def has_named_columns(values: Any) -> bool:
-    """Return whether `values` is a data frame, a mapping of columns, or an array of records."""
+    """Return whether `values` is a data frame, a mapping, or an array or a list of records."""
+    if isinstance(values, list | tuple):
+        return len(values) > 0 and all(isinstance(row, Mapping) for row in values)
+    # A series has an attribute for each label of its index.
+    if is_series(values):
+        return False
     if isinstance(values, np.ndarray):
         return values.dtype.names is not None
     # SciPy's dictionary of keys is a mapping too.
@@ -42,12 +61,15 @@ def as_matrix(values: Any, name: str) -> Matrix:
             f"{name} must be an array or a data frame, not the text {os.fspath(values)!r}; only "
             "the command line takes a path"
         )
+    remedy = "a single feature needs `.reshape(-1, 1)`, and a single row `.reshape(1, -1)`"
+    if is_series(values):
+        remedy = "a single feature needs `.to_frame()`, and a single row `.to_frame().T`"
     if not sparse.issparse(values):
         values = _plain(values, name)
         if values.shape == (0,):
             values = values.reshape(0, 0)
     if values.ndim != 2:
-        hint = "; a single feature needs `.reshape(-1, 1)`" if values.ndim == 1 else ""
+        hint = f"; {remedy}" if values.ndim == 1 else ""
         raise InputError(f"{name} has shape {values.shape}, not (rows, features){hint}")
     if sparse.issparse(values):
         values = sparse.csr_array(values)

@@ -24,6 +24,7 @@ from mpiopt.data.schema import Schema
 from mpiopt.errors import InputError
 
 _HEAD_ROWS = 5000
+_KIND_ROWS = 100
 # Each column costs a few calls a batch, so a batch has at least this many rows.
 _BATCH_ROWS = 8192
 
@@ -49,7 +50,12 @@ class Frame:
     @classmethod
     def of(cls, data: Any, name: str) -> Self:
         """Convert a container that `has_named_columns`. Messages call it `name`."""
-        if is_pandas(data):
+        if isinstance(data, Mapping) and data and all(map(_is_cell, data.values())):
+            data = [data]
+        if isinstance(data, list | tuple):
+            labels = list(dict.fromkeys(label for record in data for label in record))
+            arrays = [_from_records(data, label, name) for label in labels]
+        elif is_pandas(data):
             labels = list(data.columns)
             arrays = [_from_pandas(series, label, name) for label, series in data.items()]
         elif isinstance(data, Mapping | np.ndarray):
@@ -88,6 +94,25 @@ class Frame:
         if is_plain and not pa.types.is_duration(array.type):
             return np.array(array.to_pylist(), object)
         return np.array([text or None for text in text_column(array).cells()], object)
+
+    def kind(self, name: str) -> str | None:
+        """Return whether a column holds "numbers", "booleans", "categories" or "texts", if any."""
+        array = self.columns[name]
+        if array.null_count == len(array):
+            return None
+        if pa.types.is_boolean(array.type):
+            return "booleans"
+        if pa.types.is_dictionary(array.type):
+            return "categories"
+        head = array.drop_null().slice(0, _KIND_ROWS)
+        if is_number(array.type) and not head.is_nan()[0].as_py():
+            return "numbers"
+        texts = text_column(head).cells()
+        kinds = Counter(map(cells.kind, texts))
+        if kinds["missing"] == len(texts):
+            return None
+        is_spelt_out = kinds["number"] >= kinds["word"] and not _are_codes(texts)
+        return "numbers" if is_number(array.type) or is_spelt_out else "texts"
 
     def with_column(self, name: str, array: Any) -> "Frame":
         """Return the frame with one more column, last."""
@@ -225,6 +250,20 @@ def _from_pandas(series: Any, label: Any, name: str) -> Any:
         except (pa.ArrowException, OverflowError):
             pass
     return from_vector(as_vector(series.astype(object), f"{name}: column {label!r}", len(series)))
+
+
+def _is_cell(value: Any) -> bool:
+    return isinstance(value, str | bytes) or not isinstance(value, Iterable)
+
+
+def _from_records(records: Sequence[Mapping[Any, Any]], label: Any, name: str) -> Any:
+    """Return one column. A record that lacks the `label` has a gap there."""
+    values = [record.get(label) for record in records]
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        column = np.fromiter(values, object, len(values))
+        return from_vector(as_vector(column, f"column {label!r} of {name}", len(values)))
 
 
 def _from_sequences(columns: Mapping[Any, Any], name: str) -> list[Any]:

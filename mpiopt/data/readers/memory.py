@@ -46,6 +46,8 @@ class RowsInMemory:
         rank, and are dealt out.
     site_names
         That of every rank, if the rows are a rank's own and the caller has named the sites.
+    class_names
+        What the model calls the labels 0, 1, …, if they are codes.
     """
 
     features: Any
@@ -55,6 +57,7 @@ class RowsInMemory:
     sites: ArrayLike | None = None
     rank: int | None = None
     site_names: tuple[str, ...] = ()
+    class_names: tuple[Any, ...] = ()
 
     def __str__(self) -> str:
         return "X"

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiopt.arrays import Floats
+from mpiopt.data import cells
 from mpiopt.data.options import ReadOptions
-from mpiopt.data.readers.containers import as_vector, column_list, require_same_index
+from mpiopt.data.readers.containers import as_case, as_vector, column_list, require_same_index
 from mpiopt.data.readers.memory import RowsInMemory, as_features, column_of
 from mpiopt.data.schema import offset_fault
 from mpiopt.errors import InputError, unknown_name
@@ -33,23 +34,23 @@ class FittedModel:
         self._model = LinearModel.from_description(stored, len(x))
         self._x = x
 
-    def margins(self, features: Any, **keywords: Any) -> Floats:
+    def margins(self, given: Any, **keywords: Any) -> Floats:
         """Return η in shape (n,), or (n, classes) for softmax."""
-        margins = self._margins(features, **keywords)
+        margins = self._margins(given, **keywords)
         return margins if self._model.loss == "softmax" else margins[:, 0]
 
-    def probabilities(self, features: Any, **keywords: Any) -> Floats:
+    def probabilities(self, given: Any, **keywords: Any) -> Floats:
         """Return those of the classes, in shape (n, classes)."""
         if not self._model.classes:
             raise InputError(f'`loss="{self._model.loss}"` has no classes, and so no probabilities')
-        return np.exp(log_probabilities(self._margins(features, **keywords)))
+        return np.exp(log_probabilities(self._margins(given, **keywords)))
 
-    def predictions(self, features: Any, **keywords: Any) -> NDArray[Any]:
+    def predictions(self, given: Any, **keywords: Any) -> NDArray[Any]:
         """Return each row's likeliest class, or its expected label."""
         model = self._model
         if not model.classes:
-            return expected_values(model, self._margins(features, **keywords))[:, 0]
-        probabilities = self.probabilities(features, **keywords)
+            return expected_values(model, self._margins(given, **keywords))[:, 0]
+        probabilities = self.probabilities(given, **keywords)
         likeliest = probabilities.argmax(axis=1)
         left_out = np.isnan(probabilities[:, 0])
         if isinstance(model.classes[0], str):
@@ -64,6 +65,7 @@ class FittedModel:
         """Return η in shape (n, outputs), with NaN for a row that is left out."""
         model = self._model
         options = _read_options(keywords, model.missing)
+        given = as_case(given)
         features = as_features(given)
         is_frame = hasattr(features, "columns")
         count = features.shape[0]
@@ -83,7 +85,12 @@ class FittedModel:
             )
         if not count:
             return np.empty((0, model.outputs))
-        if not is_frame and features.dtype == object:
+        if is_frame:
+            # Booleans are 0 and 1, unless the model has levels for them.
+            texts = set(map(cells.key, model.schema.text))
+            others = [name for name in features.columns if cells.key(name) not in texts]
+            features = features.with_booleans_as_numbers(others)
+        elif features.dtype == object:
             from mpiopt.data.readers.frames import Frame
 
             features = Frame.of_matrix(features, "X")

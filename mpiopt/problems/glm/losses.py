@@ -17,6 +17,12 @@ LOSSES = ("logistic", "squares", "huber", "poisson", "gamma", "tweedie", "softma
 CLASSIFIERS = ("logistic", "softmax")
 # These losses model the logarithm of the target's mean.
 LOG_LINKED = ("poisson", "gamma", "tweedie")
+# What R, statsmodels, glum and scikit-learn call them.
+_OTHER_NAMES = {
+    **dict.fromkeys(("gaussian", "normal", "ols", "linear", "mse", "squared_error"), "squares"),
+    **dict.fromkeys(("binomial", "bernoulli", "binary", "logit", "log_loss"), "logistic"),
+    **dict.fromkeys(("multinomial", "multiclass", "cross_entropy"), "softmax"),
+}
 
 Loss = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
 
@@ -120,6 +126,8 @@ def softmax(margins: Floats, classes: Floats) -> tuple[Floats, Floats, Floats]:
 def find_loss(text: str) -> tuple[str, Loss]:
     """Return the name and the function of a loss such as ``"logistic"`` or ``"huber:0.5"``."""
     name, colon, _ = text.partition(":")
+    if ours := _OTHER_NAMES.get(name.lower()):
+        raise InputError(f'unknown loss {name!r}; here it is `loss="{ours}"`')
     if name not in LOSSES:
         raise unknown_name("loss", name, LOSSES)
     if name == "huber":
