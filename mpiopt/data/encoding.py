@@ -1,6 +1,5 @@
 """From rows as they were read to a matrix of features, in the same way on every agent."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -73,12 +72,6 @@ class Encoding(NamedTuple):
         """Return the `reference_levels` as ``column=level``."""
         pairs = zip(schema.text_features, self.reference_levels(), strict=True)
         return [f"{column}={level}" for column, level in pairs if level is not None]
-
-    def indicators(self) -> list[Ints]:
-        """Return, for each text column, which features are its indicators."""
-        order = np.arange(self.features) if self.order is None else self.order
-        ends = self.width + np.cumsum([0, *map(len, self.levels)])
-        return [np.flatnonzero((start <= order) & (order < stop)) for start, stop in pairwise(ends)]
 
     def _all_names(self, schema: Schema) -> list[str]:
         """Return the names of the columns and indicators that `order` picks from."""

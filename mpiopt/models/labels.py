@@ -24,7 +24,6 @@ def agree_classes(counts: ColumnCounts, loss: str, schema: Schema) -> tuple[Any,
     Of two classes, the last is the positive one.
     """
     is_text = isinstance(next(iter(counts.classes)), str)
-    classes: tuple[Any, ...]
     classes = in_order(counts.classes) if is_text else tuple(sorted(counts.classes))
 
     values = _listed(classes)
@@ -40,7 +39,9 @@ def agree_classes(counts: ColumnCounts, loss: str, schema: Schema) -> tuple[Any,
             f"{subject} one value only ({values}){_among_weighted_rows(counts)}; "
             f'`loss="{loss}"` needs two classes'
         )
-    are_proportions = len(classes) > 2 and not is_text and classes[0] >= 0 and classes[-1] <= 1
+    are_proportions = (
+        len(classes) > 2 and not is_text and all(0 <= each <= 1 for each in counts.classes)
+    )
     if are_proportions and loss == "logistic":
         raise InputError(
             f'{subject} values between 0 and 1 ({values}), and `loss="logistic"` takes two '

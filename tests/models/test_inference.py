@@ -354,8 +354,51 @@ def test_doubtful_sites_are_pointed_out():
     assert set(model["notes"]) == {"few sites; singular covariance"}
     assert np.isfinite(model["covariance"]).all()
     assert caveat(fit(frame, labels, "squares", "site", agents=SITES).model, "dealt out")
-    model = fit(frame.assign(own=1.0 * (sites == 3)), labels, "squares", "site", sites=sites).model
-    assert "'own'" in caveat(model, "one site alone")
+
+
+@pytest.mark.parametrize("codes", [(0, 1), (1, 0), (1, 2), (2024e9, 2023e9)], ids=str)
+@pytest.mark.parametrize("case", ["row", "site", "large site"])
+def test_a_feature_that_marks_one_site_or_row_is_pointed_out_in_any_coding(case, codes):
+    frame, labels, _, sites = sample("poisson")
+    if case == "large site":
+        sites[150:] = 3
+    is_marked = np.arange(ROWS) == labels.argmax() if case == "row" else sites == 3
+    features = frame[["age"]].assign(own=np.take(codes, 1 * is_marked))
+    model = fit(
+        features, labels, "poisson", "robust" if case == "row" else "site", sites=sites
+    ).model
+    assert model["notes"][1] == f"one {case.split()[-1]}"
+    assert case == "large site" or not model["notes"][0]
+
+
+def test_a_dominant_site_is_pointed_out():
+    frame, labels, _, sites = sample("poisson")
+    sites[:] = np.minimum(np.arange(ROWS), 21)
+    model = fit(frame[["age"]], labels, "poisson", "site", sites=sites).model
+    assert model["notes"] == ["one site"] * 2
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_array])
+def test_the_effective_number_of_sites_is_that_of_the_partial_leverages(storage):
+    frame, labels, _, sites = sample("squares")
+    others = design_of(frame)
+    treated = 1.0 * (sites < 3)
+    residuals = sm.OLS(treated, others).fit().resid
+    leverages = np.bincount(sites, residuals**2) / (residuals @ residuals)
+    features = storage(np.c_[treated, others[:, :-1]])
+    model = fit(features, labels, "squares", "site", sites=sites, scale="standard").model
+    assert model["notes"] == ["leverage", *[""] * 5]
+    assert caveat(model, f"as few as {1 / (leverages @ leverages):.1f} of {SITES}")
+
+
+@pytest.mark.parametrize("kind", ["robust", "site"])
+@pytest.mark.parametrize("seed", range(3))
+def test_sites_of_ordinary_unequal_sizes_get_no_caveat(seed, kind):
+    frame, labels, _, _ = sample("poisson", seed)
+    sizes = np.linspace(1, 8, 25)
+    sites = np.random.default_rng(seed).choice(25, ROWS, p=sizes / sizes.sum())
+    model = fit(frame.assign(treated=sites % 2), labels, "poisson", kind, sites=sites).model
+    assert model["caveats"] == []
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,10 @@ from mpiopt.models.inference.estimation import Estimate, Study
 
 # With 20 sites of equal size, a normal 95% interval covers about 93.5%, and with 5 about 88%.
 _FEW_SITES = 20
+# Below these effective numbers, one cluster decides a coefficient, or too few sites or rows do.
+_ONE_CLUSTER = 1.5
+_FEW_EFFECTIVE_SITES = 5.0
+_FEW_EFFECTIVE_ROWS = 2.5
 # A Poisson model is overdispersed if χ²/df is above this, and too far above 1 for chance.
 _OVERDISPERSED = 1.5
 _BEYOND_CHANCE = 4.0  # standard deviations of χ²/df
@@ -65,7 +69,7 @@ def caveats_of(study: Study, found: Estimate, status: str, reason: str) -> list[
             "or tiny values in the data"
         )
         caveats.append(Caveat("out of range", text, Voids.ERRORS, is_lost))
-    return caveats
+    return caveats + list(_about_leverage(study, found, ~is_explained & ~is_lost))
 
 
 def _about_the_end(study: Study, found: Estimate, status: str, reason: str) -> Iterator[Caveat]:
@@ -177,14 +181,6 @@ def _about_the_kind(study: Study, found: Estimate) -> Iterator[Caveat]:
     if study.kind == "model":
         yield from _about_the_likelihood(study, found)
         return
-    unit = "site" if study.kind == "site" else "row"
-    is_lone = (study.support == 1) & ~found.is_held
-    if is_lone.any():
-        text = (
-            f"one {unit} alone decides {_named(study, is_lone)}; "
-            f'`errors="{study.kind}"` misses that {unit}\'s own noise, and is too small there'
-        )
-        yield Caveat(f"one {unit}", text, about=is_lone)
     if study.kind != "site":
         return
     sites = counted(study.sites, "site")
@@ -206,6 +202,31 @@ def _about_the_kind(study: Study, found: Estimate) -> Iterator[Caveat]:
             f"test more than {study.sites - 1:,} of them jointly"
         )
         yield Caveat("singular covariance", text)
+
+
+def _about_leverage(study: Study, found: Estimate, has_error: Bools) -> Iterator[Caveat]:
+    """Doubt a sandwich whose few decisive clusters pull the fit to them, and so show no noise."""
+    if found.clusters is None:
+        return
+    unit, count, few = "row", study.rows, _FEW_EFFECTIVE_ROWS
+    if study.kind == "site":
+        unit, count, few = "site", study.sites, _FEW_EFFECTIVE_SITES
+    independent, correlated = found.clusters
+    is_lone = has_error & (np.minimum(independent, correlated) < _ONE_CLUSTER)
+    if is_lone.any():
+        text = (
+            f"one {unit} all but decides {_named(study, is_lone)}; "
+            f'`errors="{study.kind}"` misses that {unit}\'s own noise, and is too small there'
+        )
+        yield Caveat(f"one {unit}", text, about=is_lone)
+    is_uneven = has_error & ~is_lone & (independent < min(few, count / 2))
+    if is_uneven.any():
+        text = (
+            f"a few {unit}s all but decide {_named(study, is_uneven)}, in effect as few as "
+            f'{independent[is_uneven].min():.1f} of {count:,}; `errors="{study.kind}"` is erratic '
+            "there, and tends to be too small"
+        )
+        yield Caveat("leverage", text, about=is_uneven)
 
 
 def _about_the_likelihood(study: Study, found: Estimate) -> Iterator[Caveat]:

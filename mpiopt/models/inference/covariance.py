@@ -90,12 +90,16 @@ class Sandwich:
         the information could not be inverted.
     score
         Σ w ℓ′ a, of shape (p,).
+    designs, curvatures
+        A T and w ℓ″ of each local agent.
     """
 
     transform: ColumnTransform
     bread: Floats
     meat: Floats
     score: Floats
+    designs: Sequence[Design]
+    curvatures: Sequence[Floats]
 
     def mapped(self, matrix: sparse.csr_array) -> tuple[Floats, Floats]:
         """Return B M B and the diagonal of B, for `matrix` (p, p) times the coefficients."""
@@ -144,7 +148,7 @@ def sandwich(
     penalty = (matrix.T @ sparse.diags_array(ridge) @ matrix).toarray()
     information = information + penalty
     bread = _inverse(information, information.diagonal() != 0)
-    return Sandwich(transform, bread, meat, columns.fold(scores, np.add))
+    return Sandwich(transform, bread, meat, columns.fold(scores, np.add), designs, curvatures)
 
 
 def _inverse(matrix: Floats, is_kept: Bools) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mpiopt.arrays import Bools, Floats, Ints
+from mpiopt.arrays import Bools, Floats
 from mpiopt.data.scaling import Moments, Scaling, moments
 from mpiopt.models.inference.covariance import (
     Columns,
@@ -19,6 +19,7 @@ from mpiopt.models.inference.covariance import (
     undetermined,
 )
 from mpiopt.models.inference.families import Family, Outcomes
+from mpiopt.models.inference.leverage import EffectiveClusters, effective_clusters
 from mpiopt.problems.glm.conditioning import ColumnTransform, column_moments
 from mpiopt.problems.glm.coordinates import Coordinates
 from mpiopt.problems.glm.terms import LinearTerm
@@ -47,8 +48,6 @@ class Study:
         The number of rows, their total weight, and the number of agents that have any.
     is_dealt
         Whether the rows of one data set were dealt out to the agents.
-    support
-        On how many sites (for ``site``) or rows each coefficient rests, of shape (d,).
     """
 
     kind: str
@@ -63,13 +62,13 @@ class Study:
     agents: int
     sites: int
     is_dealt: bool
-    support: Ints
+    dimension: int
 
     @cached_property
     def to_units(self) -> sparse.csr_array:
         """The matrix (d, d) that maps x to the coefficients in the data's own units."""
         count = len(self.features)
-        matrix = sparse.eye_array(len(self.support), format="lil")
+        matrix = sparse.eye_array(self.dimension, format="lil")
         if self.scaling.spread is not None:
             matrix[range(count), range(count)] = 1 / self.scaling.spread
             if self.scaling.centre is not None:
@@ -97,6 +96,8 @@ class Estimate:
         Shape (d, d), in the data's units. The masks say where it has no meaning.
     variance_ratios
         Its diagonal, over what that would be if every row had the mean squared residual.
+    clusters
+        On how many sites (for ``site``) or rows that diagonal rests. None for ``model``.
     distance
         The length of the Newton step that is left, in such standard errors.
     is_held, is_at_bound
@@ -113,6 +114,7 @@ class Estimate:
 
     covariance: Floats
     variance_ratios: Floats
+    clusters: EffectiveClusters | None
     distance: float
     has_l1: bool
     is_held: Bools
@@ -201,14 +203,18 @@ def estimate(
     # The scores' variance for each unit of information.
     noise = float(np.divide(totals.squared_slopes, totals.information))
     covariance, inverse_diagonal = parts.mapped(study.to_units)
+    clusters = None
     if study.kind == "model":
         noise = dispersion
         covariance *= dispersion
+    else:
+        clusters = effective_clusters(study.kind, parts, study.to_units, fold)
     penalty_slopes = ridge * x + study.weight * nonsmooth.l1 * np.sign(x)
     whole = column_moments(terms, size, fold)
     return Estimate(
         covariance=covariance,
         variance_ratios=covariance.diagonal() / (noise * inverse_diagonal),
+        clusters=clusters,
         distance=float(np.sqrt(np.divide(parts.decrement(penalty_slopes * ~is_held), noise))),
         has_l1=bool(nonsmooth.l1.any()),
         is_held=is_held,

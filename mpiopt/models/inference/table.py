@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpiopt.arrays import Floats, Ints
-from mpiopt.data.rows import Rows
+from mpiopt.arrays import Floats
 from mpiopt.models.inference.caveats import Caveat, Voids, caveats_of
 from mpiopt.models.inference.estimation import Estimate, Study, estimate
 from mpiopt.models.inference.families import Family
@@ -59,31 +58,9 @@ def prepare_table(
         sites=counts.holders,
         # Rows that a rank has passed as its own are a site, although it has no name.
         is_dealt=not data.sites and getattr(options.data, "rank", None) is None,
-        support=_support(data.shards, model, options.errors == "site", fold),
+        dimension=model.dimension,
     )
     return partial(_RegressionTable, study, model, warns=0 in owned)
-
-
-def _support(shards: Sequence[Rows], model: LinearModel, in_sites: bool, fold: Fold) -> Ints:
-    """Count the rows, or else the sites, on which each coefficient rests. Collective.
-
-    They are those in which its column is not zero. A level's coefficient is a difference from the
-    reference level, so it rests on whichever of the two is rarer.
-    """
-    groups = [group for group in model.encoding.indicators() if len(group)]
-
-    def count(rows: Rows) -> Ints:
-        at_references = [(rows.numbers[:, group].sum(axis=1) == 0).sum() for group in groups]
-        counts = np.array([*(rows.numbers != 0).sum(axis=0), len(rows), *at_references])
-        return np.minimum(counts, 1) if in_sites else counts
-
-    support, of_references = np.split(
-        fold([count(rows) for rows in shards], np.add), [model.encoding.features + 1]
-    )
-    for group, of_reference in zip(groups, of_references, strict=True):
-        affected = [*group, -1]
-        support[affected] = np.minimum(support[affected], of_reference)
-    return support[: model.dimension]
 
 
 @dataclass(frozen=True, eq=False)
