@@ -20,6 +20,8 @@ MAX_COLUMNS = 1000
 # About this many rows of all agents together are looked at.
 SAMPLE_ROWS = 2000
 _PREFIX = "input_summary_"
+# The exponential of a larger number overflows.
+_LARGEST_EXPONENT = 700
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,16 +125,26 @@ class InputSummary:
         return cls(*(stored[name] for name in names))
 
 
-def summarise(rows: Rows, base: int, width: int, total: int) -> InputSummary:
+def summarise(rows: Rows, base: int, width: int, total: int, has_offsets: bool) -> InputSummary:
     """Return the summary of one agent's share of a sample from all `total` rows.
 
-    The data has `width` numeric columns, of which the first has the index `base`.
+    The data has `width` numeric columns, of which the first has the index `base`. Any offsets come
+    between these and the label, as their `offset_columns`.
     """
     if total > SAMPLE_ROWS:
         count = -(-len(rows) * SAMPLE_ROWS // total)
         # Every k-th row would misrepresent rows that come in cycles, such as the hours of a day.
         rows = rows[np.random.default_rng(0).choice(len(rows), count, replace=False)]
-    return InputSummary.of(leading_columns(rows, base, min(width, MAX_COLUMNS)))
+    table = leading_columns(rows, base, min(width, MAX_COLUMNS))
+    if has_offsets:
+        offsets = np.zeros(len(rows)) if rows.offsets is None else rows.offsets
+        table = np.column_stack([table[:, :-1], offset_columns(offsets), table[:, -1]])
+    return InputSummary.of(table)
+
+
+def offset_columns(offsets: Floats) -> Floats:
+    """Return o and eᵒ in shape (n, 2). Under a link, it is eᵒ that another unit multiplies."""
+    return np.column_stack([offsets, np.exp(offsets.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))])
 
 
 def leading_columns(rows: Rows, base: int, count: int) -> Floats:

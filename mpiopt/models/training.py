@@ -226,7 +226,10 @@ def model_and_problem(
     loss, _ = find_loss(options.loss)
     shards, counts, schema, encoding = data.shards, data.counts, data.schema, data.encoding
     classes = data.classes
-    summaries = [summarise(rows, encoding.base, encoding.width, counts.rows) for rows in shards]
+    summaries = [
+        summarise(rows, encoding.base, encoding.width, counts.rows, bool(schema.offset))
+        for rows in shards
+    ]
     summary = fold(summaries, InputSummary.merge)
     for index, rows in enumerate(shards):
         shards[index] = Rows.of(encoding.encode(rows), rows.labels, rows.weights, rows.offsets)

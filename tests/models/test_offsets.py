@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.linear_model import TweedieRegressor
 from sklearn.metrics import mean_tweedie_deviance
 
+import mpiopt
 from mpiopt import InputError
 from mpiopt.cli.main import main
 from tests.data.support import problem_of, write
@@ -241,3 +242,39 @@ def test_predictions_never_lose_the_offset_silently(tmp_path, predict):
     # As many columns as the features and the offset, but the label stands in for the offset.
     swapped = write(tmp_path, frame[[*FEATURES, "y"]].to_csv(index=False, header=False), "swapped")
     assert "--offset" in predict(training, swapped, code=2)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "gamma", "logistic", "squares"])
+def test_offsets_to_predict_with_are_compared_with_those_of_training(caplog, loss):
+    frame = plain(loss)
+    result = mpiopt.fit(frame, "y", loss=loss, agents=1, **MODEL)
+    rows = plain(loss, seed=1)
+    logs = rows["log_years"]
+
+    def warnings(offset, chosen=slice(None)):
+        caplog.clear()
+        result.predict(rows[chosen], offset=offset[chosen] if np.ndim(offset) else offset)
+        result.predict(rows.assign(log_years=offset)[chosen])
+        assert len(caplog.messages) in (0, 2)
+        return "".join(caplog.messages)
+
+    for offset in logs, 0, 0 * logs, np.log(2), np.log(1 / 12), logs + 0.5:
+        assert not warnings(offset)
+    for chosen in slice(1), slice(5, 8), logs > -0.5, logs < -1.5:
+        assert not warnings(logs, chosen)
+    assert "same units" in warnings(365 * np.exp(logs))
+    assert "same units" in warnings(1000 * logs if loss == "squares" else logs + np.log(365))
+    if loss in ("poisson", "gamma"):
+        assert "give their logs" in warnings(np.exp(logs))
+        assert "give their logs" in warnings(np.exp(logs), slice(3))
+        assert "give their logs" in warnings(1)
+
+
+def test_the_command_doubts_an_exposure_but_not_the_lack_of_an_offset(tmp_path, capsys):
+    frame = plain()
+    output = tmp_path / "run.h5"
+    fit(saved(frame, tmp_path), {"output": output}, loss="poisson", **MODEL)
+    path = saved(frame.assign(years=np.exp(frame["log_years"])), tmp_path)
+    for options in [], ["--no-offset"], ["--offset", "years"]:
+        assert main(["predict", str(output), "--data", str(path), *options]) == 0
+        assert ("warning" in capsys.readouterr().err) == ("years" in options)

@@ -1,5 +1,6 @@
 """What `Result.predict` does: apply a model to an array or a data frame, as to a file's rows."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -16,8 +17,11 @@ from mpiopt.data.readers.memory import RowsInMemory, as_features, column_of
 from mpiopt.data.schema import offset_fault
 from mpiopt.errors import InputError, unknown_name
 from mpiopt.models.linear_model import LinearModel
+from mpiopt.models.prediction.offset_check import OffsetCheck
 from mpiopt.models.prediction.predictor import Predictor, expected_values, log_probabilities
 from mpiopt.models.wording import in_python_terms
+
+_log = logging.getLogger("mpiopt")
 
 _COLUMN_LISTS = ("features", "ignore", "categorical")
 
@@ -77,6 +81,10 @@ class FittedModel:
         elif offset is not None:
             require_same_index({"X": given, "`offset`": offset})
             offsets = _offsets(offset, count, options.missing)
+            check = OffsetCheck(model)
+            check.add(offsets[:, 0])
+            if doubt := check.doubt():
+                _log.warning("%s", doubt)
             model = replace(model, schema=replace(model.schema, offset=None))
         elif model.schema.offset and not (is_frame and features.named and model.schema.named):
             raise InputError(

@@ -18,6 +18,7 @@ from mpiopt.data.schema import find_columns
 from mpiopt.errors import InputError
 from mpiopt.models.linear_model import LinearModel
 from mpiopt.models.prediction.column_check import ColumnCheck
+from mpiopt.models.prediction.offset_check import OffsetCheck
 from mpiopt.models.prediction.placement import Inputs, OpenFile, Placement
 from mpiopt.models.prediction.scoring import ClassScorer, ValueScorer, same_levels, some_of
 
@@ -112,6 +113,7 @@ class Predictor:
         for doubt in doubts:
             self._warnings.setdefault("columns", doubt)
         categories = _Categories(file, placement)
+        offsets = OffsetCheck(self.model)
         place = file.path
         if file.source.sample.format != "libsvm":
             place += f", {file.label_name(placement)}"
@@ -120,7 +122,10 @@ class Predictor:
             if file.source.sample.format == "libsvm" and not placement.by_name:
                 self._check_width(file, placement, width)
             categories.respell(rows)
+            offsets.add(rows.offsets)
             yield rows, place
+        if about_offsets := offsets.doubt():
+            self._warnings.setdefault("offsets", f"{file.path}: {about_offsets}")
         for topic, message in categories.warnings():
             self._warnings.setdefault(topic, message)
 
