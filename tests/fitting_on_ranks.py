@@ -123,6 +123,21 @@ def the_same_rows_on_every_rank_get_a_warning():
     assert warned == ([True] * 5 if RANK == 0 else [])
 
 
+def offsets_and_weights_in_other_units_get_a_warning():
+    handler = BufferingHandler(10)
+    logging.getLogger("mpiopt").addHandler(handler)
+    years = np.linspace(0.1, 1, 50)
+    counts = np.random.default_rng(RANK).poisson(3 * years)
+    for features in X[OWN], FRAME[OWN]:
+        for unit in 1, 365:
+            time = years * (unit if RANK == 1 else 1)
+            for role in {"offset": np.log(time)}, {"sample_weight": time}:
+                handler.flush()
+                mpiopt.fit(features, counts, loss="poisson", intercept=True, **role)
+                warned = [re.search("rank 1.*units", each.getMessage()) for each in handler.buffer]
+                assert list(map(bool, warned)) == [True] * (RANK == 0 and unit > 1), handler.buffer
+
+
 if __name__ == "__main__":
     ranks_are_as_the_sites_of_one_process()
     a_rank_may_lack_rows_classes_and_levels()
@@ -130,4 +145,5 @@ if __name__ == "__main__":
     a_classifier_learns_the_classes_of_all_ranks()
     a_fault_of_some_ranks_is_raised_on_all()
     the_same_rows_on_every_rank_get_a_warning()
+    offsets_and_weights_in_other_units_get_a_warning()
     print("passed")

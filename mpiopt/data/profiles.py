@@ -5,7 +5,7 @@ no row, so their rounding may depend on the number of ranks.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -118,6 +118,75 @@ class NumberProfile:
 
 
 @dataclass(frozen=True, eq=False)
+class OffsetProfile:
+    """Sums over the `rows` that have a label y, an offset o and a weight w above zero.
+
+    Attributes
+    ----------
+    weight, offsets, log_exposure, lowest
+        Σ w, Σ w o, log Σ w eᵒ, and the least o.
+    labels, squared_labels, squared_terms
+        Σ w y, Σ w y² and Σ (w y)², or zero if the labels are texts.
+    classes
+        The weight of each label, if they are few.
+    """
+
+    rows: int
+    weight: float
+    offsets: float
+    log_exposure: float
+    lowest: float
+    labels: float
+    squared_labels: float
+    squared_terms: float
+    classes: Counter[Any]
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, rows: Rows, classes: Collection[Any]) -> "OffsetProfile | None":
+        """Return that of `rows` with labels of these `classes`, or None if none has an offset."""
+        is_used = ~rows.unlabelled() & (rows.weights > 0)
+        if rows.offsets is None or not is_used.any():
+            return None
+        weights, offsets, labels = (
+            each[is_used] for each in (rows.weights, rows.offsets, rows.labels)
+        )
+        numbers = np.zeros(len(labels)) if labels.dtype == object else labels
+        terms = weights * numbers
+        highest = offsets.max()
+        return cls(
+            rows=len(labels),
+            weight=weights.sum(),
+            offsets=float(weights @ offsets),
+            log_exposure=highest + np.log(weights @ np.exp(offsets - highest)),
+            lowest=offsets.min(),
+            labels=terms.sum(),
+            squared_labels=float(terms @ numbers),
+            squared_terms=float(terms @ terms),
+            classes=+Counter({each: weights @ (labels == each) for each in classes}),
+        )
+
+    @property
+    def mean_offset(self) -> float:
+        """The weighted mean of the offsets."""
+        return self.offsets / self.weight
+
+    def merge(self, other: "OffsetProfile") -> "OffsetProfile":
+        """Return the profile of the rows of both."""
+        return OffsetProfile(
+            rows=self.rows + other.rows,
+            weight=self.weight + other.weight,
+            offsets=self.offsets + other.offsets,
+            log_exposure=np.logaddexp(self.log_exposure, other.log_exposure),
+            lowest=min(self.lowest, other.lowest),
+            labels=self.labels + other.labels,
+            squared_labels=self.squared_labels + other.squared_labels,
+            squared_terms=self.squared_terms + other.squared_terms,
+            classes=_add_levels(self.classes, other.classes),
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class FileProfile:
     """Statistics of some or all rows of one file.
 
@@ -136,6 +205,8 @@ class FileProfile:
         and how often each text of each text column occurs. Only a detailed profile has them.
     fingerprint
         That of the rows, in a detailed profile.
+    weights, offsets
+        Their profiles, if the rows are to be compared in them.
     """
 
     rows: int
@@ -149,6 +220,8 @@ class FileProfile:
     label: NumberProfile | None = None
     levels: tuple[Counter[str], ...] = ()
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
+    weights: NumberProfile | None = None
+    offsets: OffsetProfile | None = None
 
     @classmethod
     def of(cls, rows: Rows, is_table: bool, detailed: bool) -> "FileProfile":
@@ -175,12 +248,24 @@ class FileProfile:
             fingerprint=Fingerprint.of(rows),
         )
 
+    def with_exposures(self, rows: Rows) -> "FileProfile":
+        """Return this profile of `rows`, with those of their weights and offsets."""
+        classes = self.labels if self.labels and len(self.labels) <= 2 else ()
+        return replace(
+            self,
+            weights=NumberProfile.of(rows.weights[:, None]),
+            offsets=OffsetProfile.of(rows, classes),
+        )
+
     @np.errstate(all="ignore")
     def merge(self, other: "FileProfile") -> "FileProfile":
         """Return the profile of the rows of both, which come from one file."""
         labels = None
         if self.labels is not None and other.labels is not None:
             labels = _add_levels(self.labels, other.labels)
+        offsets = self.offsets or other.offsets
+        if self.offsets and other.offsets:
+            offsets = self.offsets.merge(other.offsets)
         lowest, highest = zip(self.label_range, other.label_range, strict=True)
         return FileProfile(
             rows=self.rows + other.rows,
@@ -194,11 +279,15 @@ class FileProfile:
             label=self.label and other.label and self.label.merge(other.label),
             levels=tuple(map(_add_levels, self.levels, other.levels)),
             fingerprint=self.fingerprint + other.fingerprint,
+            weights=self.weights and other.weights and self.weights.merge(other.weights),
+            offsets=offsets,
         )
 
 
 class ProfiledFile:
     """Passes a file's batches on, and profiles the rows that are parsed from them.
+
+    With `exposures`, the profile has the weights and the offsets too.
 
     Attributes
     ----------
@@ -208,12 +297,15 @@ class ProfiledFile:
         Once a table has been gone through, the `table_numbers` of its first and of its last rows.
     """
 
-    def __init__(self, source: Source, schema: Schema, detailed: bool) -> None:
+    def __init__(
+        self, source: Source, schema: Schema, detailed: bool, exposures: bool = False
+    ) -> None:
         self.source = source
         self.schema = schema
         self.profile: FileProfile | None = None
         self.ends: tuple[Floats, Floats] | None = None
         self._detailed = detailed
+        self._exposures = exposures
 
     def batches(self) -> Iterator[Batch]:
         """Go through the file once."""
@@ -233,17 +325,20 @@ class ProfiledFile:
 
     def _add(self, rows: Rows) -> Rows:
         profile = FileProfile.of(rows, self.schema.format == "table", self._detailed)
+        if self._exposures:
+            profile = profile.with_exposures(rows)
         self.profile = profile if self.profile is None else self.profile.merge(profile)
         return rows
 
 
-def profile_in_pieces(rows: Rows, is_table: bool) -> FileProfile:
+def profile_in_pieces(rows: Rows, is_table: bool, exposures: bool) -> FileProfile:
     """Return the detailed profile of many `rows`, without temporaries of their size."""
     pieces = 1 + rows.numbers.size // _ENTRIES_AT_ONCE
     chosen = np.array_split(np.flatnonzero(~np.isnan(rows.weights)), pieces)
-    return reduce(
+    profile = reduce(
         FileProfile.merge, (FileProfile.of(rows[each], is_table, True) for each in chosen)
     )
+    return profile.with_exposures(rows) if exposures else profile
 
 
 def table_numbers(rows: Rows) -> Floats:

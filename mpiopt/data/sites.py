@@ -40,6 +40,8 @@ _OWN_SHARE = 0.2
 _MOST_CODES = 6
 # The logarithm of the likelihood ratio at which LIBSVM indices look shifted.
 _SHIFT_EVIDENCE = 7.0
+_CHECK_UNITS = "check the units, the decimal mark (`decimal`) and the order of the columns"
+_FOR_FEATURES = f"{_CHECK_UNITS}, or leave it out with `ignore`"
 
 
 @np.errstate(all="ignore")
@@ -73,6 +75,14 @@ def differences(
     if label:
         found += _label_differences(profiles, label)
     return found
+
+
+@np.errstate(all="ignore")
+def weight_differences(profiles: Mapping[str, FileProfile]) -> list[str]:
+    """Return a warning if a site's weights are of another size, as a feature may be."""
+    weights = {path: each.weights for path, each in profiles.items() if each.weights}
+    remedy = "check the units, as a site counts in proportion to its weights"
+    return list(_size_differences(weights, ["the weight"], remedy)) if len(weights) > 1 else []
 
 
 def counted_from_one(profiles: Mapping[str, FileProfile]) -> dict[str, bool]:
@@ -111,7 +121,7 @@ def _deviance(left: Floats, left_rows: int, right: Floats, right_rows: int) -> f
 
 
 def _size_differences(
-    profiles: Mapping[str, NumberProfile], names: Sequence[str | None]
+    profiles: Mapping[str, NumberProfile], names: Sequence[str | None], remedy: str = _FOR_FEATURES
 ) -> Iterator[str]:
     """Compare each site's orders of magnitude with those of the median site."""
     paths = list(profiles)
@@ -148,8 +158,7 @@ def _size_differences(
             other = usual[column]
             yield (
                 f"{name} is of size {10 ** sizes[site, column]:.2g} in {paths[site]}, but "
-                f"{10 ** sizes[other, column]:.2g} in {paths[other]}; check the units, the decimal "
-                "mark (`decimal`) and the order of the columns, or leave it out with `ignore`"
+                f"{10 ** sizes[other, column]:.2g} in {paths[other]}; {remedy}"
             )
 
 
@@ -215,10 +224,8 @@ def _code_differences(
 def _label_differences(profiles: Mapping[str, FileProfile], name: str) -> list[str]:
     """Sites often hold different classes, so these have to look like two codings of the same."""
     numeric = {path: each.label for path, each in profiles.items() if each.label}
-    if numeric:
-        found = list(_size_differences(numeric, [name]))
-        if found:
-            return [found[0].replace(", or leave it out with `ignore`", "")]
+    if numeric and (found := list(_size_differences(numeric, [name], _CHECK_UNITS))):
+        return found
     levels = {path: _standardised(each.labels) for path, each in profiles.items() if each.labels}
     pair = _two_codings(levels, _classes_differ)
     if pair is None:

@@ -100,8 +100,12 @@ def read_data(
 
     schemas = data_set.schemas(schema)
     detailed = detailed or data_set.has_sites
+    # The weights of a matrix in memory have no name.
+    exposures = (
+        bool(schema.offset or schema.weight) or getattr(options.data, "weights", None) is not None
+    )
     profiled = [
-        ProfiledFile(source, own, detailed)
+        ProfiledFile(source, own, detailed, exposures and data_set.has_parts)
         for source, own in zip(data_set.sources, schemas, strict=True)
     ]
     buffers, profiles = data_set.read(profiled)
@@ -121,12 +125,15 @@ def read_data(
             if _path(file.source) in profiles:
                 check_totals(file, profiles[_path(file.source)])
     sites = data_set.site_names(schema)
-    site_profiles = _site_profiles(buffers, sites, schema, team) if site_column else {}
+    site_profiles = _site_profiles(buffers, sites, schema, exposures, team) if site_column else {}
     doubts = _compared(site_profiles, "sites", sample, schema, options)
     # Files that are sites too would get each warning twice.
     if detailed and not doubts:
         doubts = _compared(profiles, "files", sample, schema, options)
     team.warn(*doubts)
+    team.warn(
+        *(_exposure_differences(site_profiles, options) or _exposure_differences(profiles, options))
+    )
     return Reading(sample, schema, buffers, profiles, sites, site_profiles)
 
 
@@ -163,6 +170,11 @@ class _DataSet(NamedTuple):
     options: "DataOptions"
     team: _Team
     site_column: "SiteColumn | None" = None
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether the rows come from several files, or from the memory of several ranks."""
+        return self.has_sites or not self.is_shared
 
     def merge(self, summaries: list[T], merge: Callable[[T, T], T]) -> T:
         """Merge the `summaries`, one for each source, over all files. Collective."""
@@ -341,12 +353,12 @@ class _Shifted:
 
 
 def _site_profiles(
-    buffers: list[RowBuffer], names: tuple[str, ...], schema: Schema, team: _Team
+    buffers: list[RowBuffer], names: tuple[str, ...], schema: Schema, exposures: bool, team: _Team
 ) -> dict[str, FileProfile]:
     """Return the profile of each site, from the `buffers` of the owned agents. Collective."""
     is_table = schema.format == "table"
     own = {
-        f"site {names[agent]!r}": profile_in_pieces(buffer.rows(), is_table)
+        f"site {names[agent]!r}": profile_in_pieces(buffer.rows(), is_table, exposures)
         for agent, buffer in zip(team.owned, buffers, strict=True)
     }
     return team.union(own)
@@ -365,6 +377,21 @@ def _compared(
     from mpiopt.data.copies import repeated_files
 
     return repeated_files(profiles, kind) + _site_differences(profiles, sample, schema, options)
+
+
+def _exposure_differences(profiles: Mapping[str, FileProfile], options: "DataOptions") -> list[str]:
+    """Compare the sites' offsets and weights, if the `profiles` have them."""
+    if not any(each.weights for each in profiles.values()):
+        return []
+    from mpiopt.data.exposures import offset_differences
+    from mpiopt.data.sites import weight_differences
+
+    loss = options.loss.partition(":")[0]
+    link = "log" if loss in LOG_LINKED else "logit" if loss == "logistic" else "identity"
+    offsets = {path: each.offsets for path, each in profiles.items() if each.offsets}
+    found = offset_differences(offsets, link)
+    # Giving each agent the same total cancels the unit of its weights.
+    return found if options.weighting == "agents" else found + weight_differences(profiles)
 
 
 def _site_differences(
