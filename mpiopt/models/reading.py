@@ -9,9 +9,9 @@ from itertools import chain
 from operator import add, or_
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from mpiopt.data import cells, files, partition
+from mpiopt.data import files, partition
 from mpiopt.data.levels import listed
-from mpiopt.data.profiles import PROFILED_COLUMNS, FileProfile, ProfiledFile, profile_in_pieces
+from mpiopt.data.profiles import FileProfile, ProfiledFile, profile_in_pieces
 from mpiopt.data.readers.formats import Source
 from mpiopt.data.readers.partitioned import open_file, partition_columns
 from mpiopt.data.rows import Batch, RowBuffer, Rows
@@ -19,6 +19,7 @@ from mpiopt.data.sample import ColumnSample
 from mpiopt.data.schema import Schema, agree_schema, column_warnings
 from mpiopt.errors import InputError
 from mpiopt.models.labels import within_domain
+from mpiopt.models.site_comparison import column_doubts, exposure_doubts
 from mpiopt.problems.glm.losses import LOG_LINKED
 from mpiopt.problems.problem import Fold
 
@@ -126,14 +127,12 @@ def read_data(
                 check_totals(file, profiles[_path(file.source)])
     sites = data_set.site_names(schema)
     site_profiles = _site_profiles(buffers, sites, schema, exposures, team) if site_column else {}
-    doubts = _compared(site_profiles, "sites", sample, schema, options)
+    doubts = column_doubts(site_profiles, "sites", sample, schema, options)
     # Files that are sites too would get each warning twice.
     if detailed and not doubts:
-        doubts = _compared(profiles, "files", sample, schema, options)
+        doubts = column_doubts(profiles, "files", sample, schema, options)
     team.warn(*doubts)
-    team.warn(
-        *(_exposure_differences(site_profiles, options) or _exposure_differences(profiles, options))
-    )
+    team.warn(*(exposure_doubts(site_profiles, options) or exposure_doubts(profiles, options)))
     return Reading(sample, schema, buffers, profiles, sites, site_profiles)
 
 
@@ -362,67 +361,3 @@ def _site_profiles(
         for agent, buffer in zip(team.owned, buffers, strict=True)
     }
     return team.union(own)
-
-
-def _compared(
-    profiles: Mapping[str, FileProfile],
-    kind: str,
-    sample: ColumnSample,
-    schema: Schema,
-    options: "DataOptions",
-) -> list[str]:
-    """Return the warnings that come of comparing the parts of the data, which are of one `kind`."""
-    if len(profiles) < 2:
-        return []
-    from mpiopt.data.copies import repeated_files
-
-    return repeated_files(profiles, kind) + _site_differences(profiles, sample, schema, options)
-
-
-def _exposure_differences(profiles: Mapping[str, FileProfile], options: "DataOptions") -> list[str]:
-    """Compare the sites' offsets and weights, if the `profiles` have them."""
-    if not any(each.weights for each in profiles.values()):
-        return []
-    from mpiopt.data.exposures import offset_differences
-    from mpiopt.data.sites import weight_differences
-
-    loss = options.loss.partition(":")[0]
-    link = "log" if loss in LOG_LINKED else "logit" if loss == "logistic" else "identity"
-    offsets = {path: each.offsets for path, each in profiles.items() if each.offsets}
-    found = offset_differences(offsets, link)
-    # Giving each agent the same total cancels the unit of its weights.
-    return found if options.weighting == "agents" else found + weight_differences(profiles)
-
-
-def _site_differences(
-    profiles: Mapping[str, FileProfile],
-    sample: ColumnSample,
-    schema: Schema,
-    options: "DataOptions",
-) -> list[str]:
-    """Compare the sites in the columns that the fit uses, but for those that they are split by."""
-    from mpiopt.data import sites
-
-    def named(name: str) -> str | None:
-        return None if cells.key(name) in sample.constants else f"column {name!r}"
-
-    if schema.format != "table":
-        names = schema.columns or [str(index) for index in range(PROFILED_COLUMNS)]
-        features = [f"feature {name}" if _is_used(name, options) else None for name in names]
-        return sites.differences(profiles, features, [], "the label")
-    assert schema.label is not None
-    return sites.differences(
-        profiles,
-        [named(name) for name in schema.numeric_features],
-        [named(name) for name in schema.text_features],
-        named(schema.label) and f"the label column {schema.label!r}",
-    )
-
-
-def _is_used(name: str, options: "DataOptions") -> bool:
-    """Return whether `features` and `ignore` leave the column `name` of data that is no table."""
-    chosen, ignored = (
-        {cells.key(item) for item in ",".join(given).split(",") if item}
-        for given in (options.features, options.ignore)
-    )
-    return cells.key(name) not in ignored and (not chosen or cells.key(name) in chosen)
