@@ -3,13 +3,13 @@
 import os
 import re
 import unicodedata
-from contextlib import suppress
 
 import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.data.readers.streams import opened, read_text
 from mpiopt.errors import InputError
+from mpiopt.options.table import is_number
 from mpiopt.solver.request import checked_start
 
 # A spreadsheet's error, such as #DIV/0!, is no comment. Excel's first line "sep=;" is taken as one,
@@ -32,7 +32,7 @@ def read_bound(keyword: str, given: str | list[str]) -> float | Floats:
     """Return the value of `lower` or `upper`: a number, a list of them, or a file like a start."""
     if isinstance(given, list):
         return np.array(given, float)
-    with suppress(ValueError):
+    if is_number(given):
         return float(given)
     if not os.path.exists(given):
         raise InputError(f"`{keyword}` takes a number or a file, and there is no file {given}")

@@ -66,6 +66,14 @@ def number(keyword: str, value: Any) -> float:
     raise InputError(f"`{keyword}` must be a number, not {value!r}")
 
 
+def is_number(word: str) -> bool:
+    """Whether a bound is given as a number, and not as a file."""
+    with suppress(ValueError):
+        float(word)
+        return True
+    return False
+
+
 def bound(keyword: str, value: Any) -> str | list[str]:
     """Read a number, a file's name, or a list of numbers. They stay text, as JSON has no ∞."""
     if isinstance(value, list):

@@ -19,8 +19,9 @@ def with_nonsmooth(problem: Problem, request: Request) -> Problem:
     dimension = len(problem.x0)
     # The entries beyond a penalty's size are a model's intercepts.
     size = problem.penalty.size if isinstance(problem.penalty, Penalty) else dimension
-    lower = _bounds("lower", request.lower, -np.inf, size, dimension)
-    upper = _bounds("upper", request.upper, np.inf, size, dimension)
+    classes = problem.data_terms[0].classes if problem.describe else 1
+    lower = _bounds("lower", request.lower, np.full(dimension, -np.inf), size, classes)
+    upper = _bounds("upper", request.upper, np.full(dimension, np.inf), size, classes)
     for entry in np.flatnonzero(lower > upper):
         is_vector = any(isinstance(bound, np.ndarray) for bound in (request.lower, request.upper))
         where = f" at entry {entry}" if is_vector else ""
@@ -51,8 +52,11 @@ def scaled_bounds_warning(problem: Problem) -> str:
     scale = problem.identity.get("scale")
     if nonsmooth is None or scale not in ("standard", "maxabs"):
         return ""
-    bounds = np.concatenate([nonsmooth.lower, nonsmooth.upper])
-    if not bounds[np.isfinite(bounds)].any():
+    assert isinstance(problem.penalty, Penalty)
+    bounds = np.array([nonsmooth.lower, nonsmooth.upper])
+    # Scaling keeps a coefficient's sign, but centring does not keep the intercept's.
+    bounds_intercept = scale == "standard" and not nonsmooth.is_smooth[problem.penalty.size :].all()
+    if not (bounds[np.isfinite(bounds)].any() or bounds_intercept):
         return ""
     return (
         f'with `scale="{scale}"`, `lower` and `upper` bound the coefficients of the scaled '
@@ -60,19 +64,21 @@ def scaled_bounds_warning(problem: Problem) -> str:
     )
 
 
-def _bounds(name: str, bound: Bound, default: float, size: int, dimension: int) -> Floats:
-    """Return a bound for each entry. The first `size` are coefficients, and the rest intercepts."""
-    bounds = np.full(dimension, default)
+def _bounds(name: str, bound: Bound, bounds: Floats, size: int, classes: int) -> Floats:
+    """Enter `bound` in `bounds` (d,), and return them.
+
+    The first `size` entries are coefficients, class by class, and the rest are intercepts.
+    """
     if bound is None:
         return bounds
-    if np.ndim(bound) == 0 or np.size(bound) == size:
-        bounds[:size] = bound
-    elif np.size(bound) == dimension:
+    if np.size(bound) == len(bounds) and np.ndim(bound):
         bounds[:] = bound
+    elif np.ndim(bound) == 0 or np.size(bound) in (size, size // classes):
+        bounds[:size] = np.resize(bound, size)
     else:
-        unknowns = f"{dimension} unknowns"
-        if size < dimension:
-            unknowns = f"{size} coefficients, or {dimension} with the intercept"
+        unknowns = f"{len(bounds)} unknowns"
+        if size < len(bounds) or classes > 1:
+            unknowns = f"{size // classes} features, and {unknowns} in all"
         raise InputError(f"`{name}` has {np.size(bound)} entries, and the problem {unknowns}")
     return bounds
 

@@ -231,7 +231,7 @@ def require_same_request(world: World, request: Request) -> None:
     given = {name: repr(getattr(request, name)) for name in names if name not in elsewhere}
     for name, bound in ("lower", request.lower), ("upper", request.upper):
         if isinstance(bound, np.ndarray):
-            given[name] = digest(bound)
+            given[name] = f"{len(bound)} numbers with {digest(bound)}"
     given["output"] = str(request.output)
     given["options"] = json.dumps(record_of(dict(request.options)), sort_keys=True)
     require_same(world, given)

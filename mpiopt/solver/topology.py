@@ -88,13 +88,15 @@ class Topology:
 def require_same(world: World, values: Mapping[str, str]) -> None:
     """Raise on every rank unless all have rank 0's `values`, which are by keyword. Collective."""
     first = world.on_root(lambda: values)
-    for name, value in values.items():
-        if value != first[name]:
+    differing = [name for name in values if values[name] != first[name]]
+    own = (differing[0], values[differing[0]]) if differing else None
+    for rank, difference in enumerate(world.allgather(own)):
+        if difference is not None:
+            name, value = difference
             raise InputError(
                 f"the ranks were called with different settings: {name} is {first[name]} on "
-                f"rank 0 but {value} on rank {world.rank}"
+                f"rank 0 but {value} on rank {rank}"
             )
-    world.roll_call()
 
 
 def digest(array: Any) -> str:

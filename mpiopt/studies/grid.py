@@ -8,7 +8,7 @@ from typing import Any
 
 from mpiopt.errors import InputError
 from mpiopt.options.requests import SOURCES
-from mpiopt.options.table import LIST_READERS, OPTIONS, read_values
+from mpiopt.options.table import LIST_READERS, OPTIONS, bound, read_values
 
 Options = Mapping[str, Any]
 """Options of a run by name, with the file's raw values. A method's setting is ``set.NAME``."""
@@ -52,7 +52,7 @@ class Point:
         for name, value in self.options.items():
             if name.startswith(SETTING):
                 settings[name.removeprefix(SETTING)] = value
-            elif isinstance(value, list) and OPTIONS[name].read not in LIST_READERS:
+            elif isinstance(value, list) and OPTIONS[name].read not in (*LIST_READERS, bound):
                 raise InputError(f"{name} takes a single value{_GRID_HINT}")
             else:
                 given[name] = value

@@ -11,7 +11,7 @@ from typing import Any
 
 from mpiopt.errors import InputError, as_keys, unknown_name
 from mpiopt.network.graphs.families import FAMILIES
-from mpiopt.options.table import BOUNDS, OPTIONS, name_of_key
+from mpiopt.options.table import BOUNDS, OPTIONS, is_number, name_of_key
 from mpiopt.options.toml_file import read_toml
 from mpiopt.studies.checks import check_points
 from mpiopt.studies.grid import SETTING, Entry, Options, Point, expand, problem_names, words_of
@@ -63,7 +63,7 @@ def input_files(options: Options) -> dict[str, list[str]]:
     if str(options.get("graph")).partition(":")[0] in FAMILIES:
         del files["graph"]
     for name in BOUNDS:
-        if isinstance(options.get(name), str) and os.path.isfile(options[name]):
+        if isinstance(options.get(name), str) and not is_number(options[name]):
             files[name] = [options[name]]
     for name in ("objective", "method"):
         file = str(options.get(name, "")).rpartition(":")[0]

@@ -7,6 +7,7 @@ import mpiopt
 from mpiopt.cli.options import run_parser, values_of
 from mpiopt.options.requests import request_of
 from mpiopt.options.table import OPTIONS, read_values
+from mpiopt.studies.study_file import read_study
 from tests.support import python
 
 BOWLS = [mpiopt.Objective(lambda x: (x - 2) @ (x - 2), lambda x: 2 * (x - 2))] * 2
@@ -61,6 +62,22 @@ def test_bounds_on_scaled_features_get_a_warning(caplog):
     assert "coefficients of the scaled features" in caplog.text
 
 
+def test_a_bound_for_each_feature_holds_for_every_class():
+    classes = np.digitize(LABELS, [-12, -8])
+    result = mpiopt.fit(FEATURES, classes, loss="softmax", intercept=True, upper=[0.25, np.inf])
+    largest = result.model["coefficients"].max(axis=0)
+    assert largest[0] == 0.25 < largest[1]
+
+
+def test_a_study_finds_its_bounds_beside_its_file_or_in_a_list(tmp_path):
+    (tmp_path / "lower.txt").write_text("0 1 2\n")
+    lines = '[run]\nproblem = "ridge"\ndimension = 3\nlower = "lower.txt"\nupper = [5, 6, inf]\n'
+    (tmp_path / "study.toml").write_text(lines)
+    [point] = read_study(tmp_path / "study.toml").points
+    found = request_of(point.values())
+    assert (found.lower.tolist(), found.upper.tolist()) == ([0, 1, 2], [5, 6, np.inf])
+
+
 def test_l1_alone_is_the_lasso():
     assert request("--data", "rows.csv", "--l1", "0.1").problem.l2 == 0
     assert request("--data", "rows.csv", "--l1", "0.1", "--l2", "0.5").problem.l2 == 0.5
@@ -92,12 +109,12 @@ upper = np.ones(2000)
 upper[1000] += MPI.COMM_WORLD.rank
 bowl = mpiopt.Objective(lambda x: x @ x, lambda x: 2 * x)
 try:
-    mpiopt.solve([bowl] * 2, 0 * upper, upper=upper)
+    mpiopt.solve([bowl] * 3, 0 * upper, upper=upper)
 except mpiopt.InputError as error:
-    print("upper" in str(error))
+    print("upper is 2000 numbers" in str(error) and "on rank 1" in str(error))
 """
 
 
 @pytest.mark.launches
 def test_bounds_that_differ_between_ranks_raise_on_every_rank():
-    assert python("-c", DIFFERENT_BOUNDS, ranks=2).stdout.count("True") == 2
+    assert python("-c", DIFFERENT_BOUNDS, ranks=3).stdout.count("True") == 3

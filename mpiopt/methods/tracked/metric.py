@@ -7,6 +7,7 @@ from mpiopt.methods.tracked.acceptance import Trial, size_of
 from mpiopt.problems.precision import DOUBLE
 from mpiopt.triangles import triangle_of
 
+FORGETTING = 0.25  # The metric follows the diagonal up at once, and down by this factor.
 FLAT = 1e-280  # A diagonal entry below this counts as zero, so that its inverse stays finite.
 
 

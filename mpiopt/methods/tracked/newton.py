@@ -26,14 +26,13 @@ from mpiopt.methods.tracked.hessian_bits import (
     sizes,
 )
 from mpiopt.methods.tracked.messages import RoundPlan
-from mpiopt.methods.tracked.metric import positive_diagonal
+from mpiopt.methods.tracked.metric import FORGETTING, positive_diagonal
 from mpiopt.methods.tracked.pairs import Pairs, secant_pair
 from mpiopt.methods.tracked.trust_region import TrackedMethod
 from mpiopt.network.mixing.codecs import Codec, Joined, Plain, ScaledTriangle, Singles
 from mpiopt.triangles import triangle_of
 
 _FIRST_BITS = 16
-_FORGETTING = 0.25  # The metric follows the diagonal up at once, and down by this factor.
 _MEMORY = 20  # The number of pairs that measure curvature below the floor.
 _LEAST_CURVATURE = 1e-22  # The pairs' own floor, relative to the diagonal.
 
@@ -161,7 +160,7 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
     def updated_model(self, context: Context, model: NewtonModel, trial: Trial) -> NewtonModel:
         pairs = self.updated_pairs(context, model, trial)
         if trial.has_curvature:
-            return self._refreshed(context, trial, _FORGETTING * model.metric, pairs)
+            return self._refreshed(context, trial, FORGETTING * model.metric, pairs)
         matrix = model.matrix.copy()
         changes = trial.gradient_change
         for row in np.flatnonzero(self.quasi_newton & (pairs.stored == 0)):
@@ -194,7 +193,7 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
         # A short Newton step from the trial point leads back down to the valley's floor.
         if iteration <= _DIRECT_ITERATIONS or not trial.has_curvature:
             return np.zeros_like(trial.step)
-        model = self._refreshed(context, trial, _FORGETTING * model.metric, model.pairs)
+        model = self._refreshed(context, trial, FORGETTING * model.metric, model.pairs)
         radius = _CORRECTION_LENGTH * trial.length(model.metric)
         steps = _bounded_steps(model, trial.gradient, radius)
         gain = -dot(trial.gradient, steps) - self.quadratic_form(model, steps) / 2

@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mpiopt.arrays import Bools, Floats
+from mpiopt.arrays import Bools, Floats, dot
 from mpiopt.methods.base import Context
 from mpiopt.methods.tracked.acceptance import Trial
 from mpiopt.methods.tracked.messages import RoundPlan, adopt_step
@@ -20,6 +20,7 @@ from mpiopt.methods.tracked.trust_region import TrackedMethod
 from mpiopt.network.mixing.codecs import Plain
 from mpiopt.problems.nonsmooth import Nonsmooth
 
+_POLE = 1e8  # The slope at a pole is this many times that at the start of the step.
 _NEAR = 1e-12  # As a share of the size of x.
 
 
@@ -48,8 +49,18 @@ class ProximalMethod(TrackedMethod[M]):
         if not mixer.exact:
             tracker = mixer.sum(tracker, Plain(tracker.shape[1]), self.tracker_accuracy)
             trial = replace(trial, gradient=mixer.share * tracker[mixer.roots])
-        change = nonsmooth_of(context).change(trial.x, point[mixer.roots])
+        nonsmooth = nonsmooth_of(context)
+        ends = point[mixer.roots]
+        change = nonsmooth.change(trial.x, ends)
         trial = replace(trial, change=trial.change + change, nonsmooth_change=change)
+        if nonsmooth.has_bounds:
+            # A bound such as 1e-30 may guard a logarithm. No model leads back from so near a pole,
+            # so a step that lands there counts as one that has left the domain.
+            has_landed = (trial.step != 0) & ((ends == nonsmooth.lower) | (ends == nonsmooth.upper))
+            rise = dot(trial.gradient * has_landed, trial.step)
+            slopes = dot(abs(trial.old_gradient) + nonsmooth.l1, abs(trial.step))
+            is_at_pole = rise > _POLE * slopes
+            trial = replace(trial, change=np.where(is_at_pole, np.nan, trial.change))
         return super().completed(context, trial, point, tracker)
 
     def proposed_steps(

@@ -11,6 +11,7 @@ from mpiopt.curvature.proximal_step import face_step, steepest_at_kinks
 from mpiopt.methods.base import Context
 from mpiopt.methods.tracked.acceptance import Trial
 from mpiopt.methods.tracked.lbfgs import LimitedMemory, TrackedLBFGS
+from mpiopt.methods.tracked.metric import FORGETTING
 from mpiopt.methods.tracked.proximal import ProximalMethod, along_step, nonsmooth_of
 from mpiopt.problems.nonsmooth import Nonsmooth
 
@@ -50,12 +51,11 @@ class ProximalLBFGS(ProximalMethod[LimitedMemory], TrackedLBFGS):
         face = (x[entries], gradient[entries], is_entering[entries], nonsmooth.restricted(entries))
 
         step = np.zeros_like(x)
-        found = _descent_step(LimitedMemoryMatrix(diagonal[entries], steps, changes), *face)
+        diagonal = diagonal[entries]
+        found = _descent_step(LimitedMemoryMatrix(diagonal, steps, changes), *face)
         if found is None:
             # Rounding has cost B its definiteness, which the diagonal alone cannot lose.
-            found = _descent_step(
-                LimitedMemoryMatrix(diagonal[entries], steps[:0], changes[:0]), *face
-            )
+            found = _descent_step(LimitedMemoryMatrix(diagonal, steps[:0], changes[:0]), *face)
         if found is not None:
             step[entries] = found
         steps = np.zeros_like(model.metric)
@@ -67,6 +67,10 @@ class ProximalLBFGS(ProximalMethod[LimitedMemory], TrackedLBFGS):
         return super().first_model(context, replace(start, gradient=slopes))
 
     def updated_model(self, context: Context, model: LimitedMemory, trial: Trial) -> LimitedMemory:
+        if trial.has_curvature:
+            # Without a ridge, a rare feature whose rows are fitted well has next to no curvature,
+            # and its next step would be wild.
+            trial = replace(trial, curvature=np.maximum(trial.curvature, FORGETTING * model.metric))
         return super().updated_model(context, model, along_step(context, trial))
 
     def scaling_change(self, trial: Trial, change: Floats) -> Floats:

@@ -115,6 +115,8 @@ class Examiner:
         The penalty that makes F strongly convex, if there is one.
     prefers_iterating
         Whether a few more digits from the method cost less than measuring the gap.
+    cone
+        As in `SaddleSearch`.
     """
 
     tol: float
@@ -125,6 +127,7 @@ class Examiner:
     has_minimiser: bool = False
     ridge: Ridge | None = None
     prefers_iterating: bool = False
+    cone: Floats | None = None
 
     @property
     def may_recede(self) -> bool:
@@ -312,7 +315,9 @@ class Examiner:
             # A ray may pass through the minimiser, and so gain the gap that has been accepted.
             accepted = min(finding.gap, self.allowed_gap(point, _VANISHED_AT_LAST))
             beyond_gap = max(enough, 10 * accepted)
-            search = SaddleSearch(function, point, model, precision, slack, beyond_gap, rng)
+            search = SaddleSearch(
+                function, point, model, precision, slack, beyond_gap, rng, self.cone
+            )
             decrease = search.decrease()
             if not decrease > enough:
                 move = valley_move(function, point, model, precision, enough, rng)

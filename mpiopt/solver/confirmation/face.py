@@ -29,6 +29,7 @@ from mpiopt.triangles import triangle_of
 # the condition number is a million. Beyond that, the norm has to be smaller in order to pass.
 _SLOPE_GAIN = 1e3
 _ROUNDINGS = 64.0
+_JITTER = 1e-5  # The points that sample the rounding of F may stray by this share beyond a bound.
 _NO_GAIN = 0.1  # As a share of the allowed gap.
 # Rounding may hide these shares of a model's F and of its fall. A smooth fit never loses so much,
 # since its columns can be orthogonalised.
@@ -67,6 +68,9 @@ def examine_face(
     def task(function: Function) -> Floats:
         assert point is not None
         on_face = examiner.restricted(face.entries, len(x))
+        cone = face.cone(point)
+        if cone.any():
+            on_face = replace(on_face, cone=cone)
         if face.slopes.all():
             # Under an L1 penalty nothing runs away, and a flat stretch ends where an entry is zero.
             on_face = replace(on_face, has_minimiser=True)
@@ -102,8 +106,12 @@ def sides_of(point: Point, nonsmooth: Nonsmooth, allowed: float, has_stalled: bo
     # An entry with next to no room can gain nothing, and would block every probe of the others.
     gains = (abs(point.gradient) + most_change / units) * (nonsmooth.upper - nonsmooth.lower)
     is_held |= gains < _NO_GAIN * allowed
-    heading = np.where(right <= -left, 1.0, -1.0)
-    return np.where(is_held, 0.0, np.where(point.x == 0, heading, np.sign(point.x)))
+    return np.where(is_held, 0.0, np.where(point.x == 0, _headings(left, right), np.sign(point.x)))
+
+
+def _headings(left: Floats, right: Floats) -> Floats:
+    """Return the side, ±1, on which F rises less, given its `left` and `right` derivatives."""
+    return np.where(right <= -left, 1.0, -1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +134,13 @@ class Face:
         whole = np.zeros_like(self.x) if rest is None else rest.copy()
         whole[self.entries] = part
         return whole
+
+    def cone(self, point: Point) -> Floats:
+        """Return the sign in which each entry of the face leaves its kink, or 0 if it is free."""
+        assert point.smooth_gradient is not None
+        left, right = self.nonsmooth.subdifferential(self.x, point.smooth_gradient)
+        is_at_kink = self.nonsmooth.is_at_kink(self.x)
+        return (is_at_kink * _headings(left, right))[self.entries]
 
     def restricted(self, point: Point) -> Point:
         """Return what the monitor has measured at x, on the face."""
@@ -159,8 +174,7 @@ class FaceObjective:
         value, gradient = self._agent.value_and_gradient(nearest)
         gradient = gradient[face.entries]
         if face.nonsmooth.is_outside(point):
-            _, mirrored = self._agent.value_and_gradient(nearest - (point - nearest))
-            gradient = 2 * gradient - mirrored[face.entries]
+            gradient = 2 * gradient - self._gradient_if_inside(nearest - (point - nearest))
         return value + float(face.nonsmooth.value(nearest)), gradient + face.slopes
 
     def packed_hessian(self, part: Floats) -> Floats:
@@ -173,6 +187,11 @@ class FaceObjective:
         face = self._face
         point = face.embedded(part, face.x)
         return self._agent.hessian_vector(point, face.embedded(vector))[face.entries]
+
+    def _gradient_if_inside(self, point: Floats) -> Floats | float:
+        if self._face.nonsmooth.is_outside(point):
+            return math.nan
+        return self._agent.value_and_gradient(point)[1][self._face.entries]
 
 
 class FaceProbe(Probe):
@@ -215,6 +234,7 @@ class FaceProbe(Probe):
 
         A lower one is that of a true point. A level one would make the bound look like a plateau.
         """
-        is_outside = ((points < self._bounds.lower) | (points > self._bounds.upper)).any(axis=1)
+        nearest = self._bounds.project(points)
+        is_outside = (abs(points - nearest) > _JITTER * abs(nearest)).any(axis=1)
         is_lower = values < self._value - _ROUNDINGS * DOUBLE * abs(self._value)
         return np.where(is_outside & ~is_lower, np.nan, values)

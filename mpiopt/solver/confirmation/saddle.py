@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiopt.arrays import Floats, norm
+from mpiopt.arrays import Floats, dot, norm
 from mpiopt.solver.confirmation.model import Model, Point
 from mpiopt.solver.confirmation.probe import Function
 from mpiopt.solver.confirmation.search import proven_change
@@ -27,6 +27,9 @@ _MISFITS = 6  # The most directions in which the model fails that are searched.
 _POWER_STEPS = 3
 _MISS = 0.1  # The model fails if its gradient misses by this share of a step along one axis.
 _SHORTENINGS = 8
+_CONE_STARTS = 8
+_CONE_STEPS = 40
+_CONCAVE = 1e-3  # A curvature counts as negative below this share of the largest.
 _JITTER = 1e-2  # As a share of the move.
 
 
@@ -40,6 +43,8 @@ class SaddleSearch:
         A change of F near x below this may be rounding.
     enough
         The decrease that refutes a minimum.
+    cone
+        If some entries are at kinks: for each entry, the only sign that a move may have, or 0.
     """
 
     function: Function
@@ -49,6 +54,7 @@ class SaddleSearch:
     slack: float
     enough: float
     rng: np.random.Generator
+    cone: Floats | None = None
 
     def decrease(self) -> float:
         """Return the first proven decrease of F that is enough, or else zero."""
@@ -62,6 +68,8 @@ class SaddleSearch:
 
     def _directions(self) -> Iterator[Floats]:
         """Yield directions (d,) whose curvature is negative, absent, slight or short-lived."""
+        if self.cone is not None:
+            yield from self._concave_in(self.cone)
         model = self.model
         if model.vectors is None:
             return
@@ -80,6 +88,35 @@ class SaddleSearch:
             yield axes[slightest]
         roots = np.sqrt(abs(model.curvatures[model.is_resolved]))
         yield from self._misfits(axes[model.is_resolved] / roots[:, None])
+
+    def _concave_in(self, cone: Floats) -> Iterator[Floats]:
+        """Yield the direction of most negative curvature that is found within the `cone`, if any.
+
+        An eigenvector need not lie in it. The problem is NP-hard, so this is a heuristic: the
+        projected power method, from a few random starts, on differences of gradients.
+        """
+        point = self.point
+        radius = np.sqrt(100 * self.enough + point.secant_curvature(self.precision))
+        units = point.units(point.diagonal)
+        # Heavy tails let a start favour a few entries.
+        weights = self.rng.standard_normal((_CONE_STARTS, len(cone))) ** 3
+        weights = np.where(cone == 0, weights, cone * abs(weights))
+        largest = 0.0
+        for _ in range(_CONE_STEPS):
+            moves = weights / norm(weights)[:, None]
+            _, gradients = self.function.evaluate(point.x + radius * units * moves)
+            images = np.nan_to_num(
+                (gradients - point.gradient) * units / radius, posinf=0, neginf=0
+            )
+            curvatures = dot(moves, images)
+            largest = max(largest, float(norm(images).max()))
+            if curvatures.min() < -_CONCAVE * largest:
+                yield units * moves[curvatures.argmin()]
+                return
+            if not largest > 0:
+                return
+            weights = moves - images / (1.5 * largest)
+            weights[weights * cone < 0] = 0.0
 
     def _misfits(self, axes: Floats) -> Iterator[Floats]:
         """Yield combinations of the `axes`, of unit curvature, along which the model soon fails.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, sparse
 from sklearn.datasets import load_svmlight_file
 
 import mpiopt
@@ -139,6 +139,46 @@ def test_a_saddle_on_a_bound_is_not_called_a_minimum(way):
     assert result.reason == "saddle_point" or result.x == pytest.approx([0, 1, 0])
 
 
+@pytest.mark.parametrize("has_hessian", [True, False])
+@pytest.mark.parametrize(("size", "corner"), [(2, 0), (3, 7), (12, -1)])
+def test_a_way_down_within_the_bounds_is_found_without_an_eigenvector(size, corner, has_hessian):
+    matrix = np.full((size, size), 3.0)
+    matrix[:2, :2] = [[0, -0.5], [-0.5, 0]]
+    value, gradient, hessian = quadratic(matrix, np.zeros(size))
+    functions = lambda x: 1 + value(x - corner), lambda x: gradient(x - corner)
+    lower = np.full(size, corner)
+    objectives = split(*functions, hessian if has_hessian else None, lower, lower + 1, agents=1)
+    result = mpiopt.solve(objectives, lower, lower=lower, upper=lower + 1)
+    assert result.reason == "saddle_point" or result.objective == 0.5
+
+
+def test_a_corner_is_a_minimum_if_only_moves_beyond_the_bounds_lead_down():
+    bounds = np.zeros(2), np.ones(2)
+    objectives = split(*quadratic(np.array([[1.0, 3], [3, 1]]), np.zeros(2)), *bounds, agents=1)
+    assert mpiopt.solve(objectives, np.zeros(2), lower=0, upper=1).status == "converged"
+
+
+@each_way
+@pytest.mark.parametrize("least", [1e-12, 1e-30, 1e-300])
+def test_a_bound_that_guards_a_logarithm_does_not_trap_it(way, least):
+    counts = np.array([1, 1e-3, 50])
+    functions = lambda x: (x - counts * np.log(x)).sum(), lambda x: 1 - counts / x
+    bounds = np.full(3, least), np.full(3, np.inf)
+    objectives = split(*functions, lambda x: np.diag(counts / x**2), *bounds)
+    result = mpiopt.solve(objectives, np.ones(3), lower=least, **way)
+    assert result.status == "converged" and result.x == pytest.approx(counts)
+
+
+def test_rare_words_that_nearly_separate_the_classes_do_not_stall_it():
+    rng = np.random.default_rng(1)
+    counts = sparse.random_array((300, 1200), density=0.01, rng=rng, format="csr")
+    labels = rng.integers(3, size=300)
+    result = mpiopt.fit(counts, labels, loss="softmax", l1=1e-5, agents=2, max_iter=1500)
+    assert result.status == "converged"
+    slopes = counts.T @ (result.predict_proba(counts) - np.eye(3)[labels]) / 300
+    assert abs(slopes).max() == pytest.approx(1e-5, rel=1e-5)
+
+
 def test_negative_curvature_on_a_bound_does_not_slow_newton():
     matrix = np.array([[1, 0.5, 2], [0.5, 1, -1], [2, -1, -3]])
     bounds = np.array([-9, -9, 0]), np.array([9, 9, 1])
@@ -172,10 +212,34 @@ def test_raw_designs_are_solved(seed):
     assert verdict in (Verdict.SOLVED, Verdict.RIGHTLY_REFUSED)
 
 
-@pytest.mark.parametrize("seed", [5, 14, 46, 114, 121])
-def test_collinear_objectives_of_a_user_are_solved(seed):
-    case = nonsmooth_designs.draw(seed)
-    assert nonsmooth_designs.judge(case, nonsmooth_designs.solve_as_user(case)).verdict == "solved"
+def least_squares(design, labels):
+    def value(x):
+        return np.mean((design @ x - labels) ** 2) / 2
+
+    def gradient(x):
+        return design.T @ (design @ x - labels) / len(labels)
+
+    return mpiopt.Objective(value, gradient, lambda x: design.T @ design / len(labels))
+
+
+def test_a_users_unix_times_beside_a_column_of_ones_are_solved():
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 100, 200)
+    other = rng.standard_normal(200)
+    labels = 0.05 * times - other + rng.standard_normal(200)
+    design = np.column_stack([1.7e9 + times, np.ones(200), other])
+    objectives = list(map(least_squares, np.split(design, 4), np.split(labels, 4)))
+    result = mpiopt.solve(objectives, np.zeros(3), lower=[0, -np.inf, 0])
+    assert result.status == "converged" and result.x[2] == 0
+    assert result.x[0] == pytest.approx(np.polyfit(times, labels, 1)[0], rel=1e-4)
+
+
+def test_a_users_lasso_with_a_repeated_column_is_no_plateau():
+    column = np.random.default_rng(0).standard_normal(50)
+    objective = least_squares(np.column_stack([column, column]), 3 * column)
+    result = mpiopt.solve([objective], [0.1, 5], l1=0.1)
+    assert result.status == "converged"
+    assert result.x.sum() == pytest.approx(3 - 0.1 / np.mean(column**2))
 
 
 def test_the_judge_notices_a_point_that_is_short_of_the_minimum():
