@@ -19,6 +19,7 @@ _DATA = "--data data.csv --agents 3 --graph ring --intercept --scale standard --
 _RAW_DATA = "--data years.csv --agents 3 --graph ring --intercept --l2 0"
 # Its agents hold only their supports, and most of its columns are merged.
 _WIDE_DATA = "--data wide.svm --agents 3 --graph ring --intercept --l2 0.1"
+_CLAIMS = "--data claims.csv --site town --offset log_years --loss tweedie:1.5 --intercept"
 # One method for each kind of state.
 _METHODS = (
     "disgrem", "ce-ada-disgrem", "tracked-newton", "tracked-lbfgs", "diging", "gt-saga",
@@ -31,6 +32,9 @@ def write_data(folder):
     (folder / "data.csv").write_text("\n".join(["größe,weight,label", *rows, ""]), "utf-8")
     years = [f"{2000 + row},{line}" for row, line in enumerate(rows)]
     (folder / "years.csv").write_text("\n".join(["year,größe,weight,label", *years, ""]), "utf-8")
+    claims = [f"{'abc'[row % 3]},{row % 4 / 10},{line},{row % 7}" for row, line in enumerate(rows)]
+    header = "town,log_years,größe,weight,answer,cost"
+    (folder / "claims.csv").write_text("\n".join([header, *claims, ""]), "utf-8")
     words = [f"{row % 2} {1 + row % 5}:1 {10 + row}:2 {3000 + row}:0.5" for row in range(24)]
     (folder / "wide.svm").write_text("\n".join([*words, ""]))
 
@@ -55,6 +59,10 @@ def main():
     runs["coordinates"] = (f"{_RAW_DATA} --tol 0", 1, 3)
     runs["tracked-compressed"] = (f"{_DATA} --compress lowrank:1 --tol 0", 2, 5)
     runs["supports"] = (f"{_WIDE_DATA} --tol 0", 2, 5)
+    runs["lasso"] = (f"{_RAW_DATA} --l1 0.05 --upper 0.1 --tol 0", 1, 3)
+    runs["lasso-lbfgs"] = (f"{_DATA} --l1 0.01 --method tracked-lbfgs --tol 0", 2, 5)
+    runs["table"] = (f"{_CLAIMS} --errors robust", 1000, 1000)
+    runs["path"] = (f"{_CLAIMS} --l1 cv --folds sites", 1000, 1000)
     for name, (options, stop_at, continue_to) in runs.items():
         target = folder / f"{name}.h5"
         if not target.exists():

@@ -22,7 +22,7 @@ from mpiopt.errors import InputError, RunError
 from mpiopt.solver.result import SUMMARY_KEYS, Result
 
 FORMAT = b"mpiopt"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _TEXTS = ("status", "method", "reason")
 _NUMBERS = [*(key for key in SUMMARY_KEYS if key not in ("x", *_TEXTS)), "gap"]
