@@ -7,6 +7,7 @@ makes a false claim.
 """
 
 import argparse
+import logging
 import os
 import sys
 from collections import Counter
@@ -172,7 +173,7 @@ def main():
     runs = []
     # The workers inherit this. With one BLAS thread a seed gives the same run as in the tests.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with ProcessPoolExecutor(args.jobs, mp_context=get_context("spawn")) as pool:
+    with ProcessPoolExecutor(args.jobs, get_context("spawn"), initializer=logging.disable) as pool:
         for section in args.sections:
             print(f"\n## {section}\n", flush=True)
             if section == "nist":
