@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpiopt.arrays import Floats
+from mpiopt.data.number_profile import NumberProfile
 from mpiopt.data.options import DECIMALS
-from mpiopt.data.profiles import NumberProfile, table_numbers
+from mpiopt.data.profiles import table_numbers
 from mpiopt.data.readers.formats import Source
 from mpiopt.data.schema import Schema
 from mpiopt.errors import InputError

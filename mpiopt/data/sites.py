@@ -14,7 +14,8 @@ import numpy as np
 from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.data import cells
 from mpiopt.data.levels import label_text, listed, standard_spelling
-from mpiopt.data.profiles import CODES, FileProfile, NumberProfile
+from mpiopt.data.number_profile import CODES, NumberProfile
+from mpiopt.data.profiles import FileProfile
 
 Levels = Counter[Any]
 

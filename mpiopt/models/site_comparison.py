@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from mpiopt.data import cells
-from mpiopt.data.profiles import PROFILED_COLUMNS, FileProfile
+from mpiopt.data.number_profile import PROFILED_COLUMNS
+from mpiopt.data.profiles import FileProfile
 from mpiopt.data.sample import ColumnSample
 from mpiopt.data.schema import Schema
 from mpiopt.problems.glm.losses import LOG_LINKED
