@@ -1,7 +1,6 @@
 """A linear model in the coordinates z of a `ColumnTransform`, for which x = T z."""
 
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -174,9 +173,11 @@ def in_coordinates(problem: Problem, columns: ColumnTransform) -> tuple[Problem,
     """Return the same F as a function of z, and the map back to x. `describe` still takes x."""
     assert isinstance(problem.penalty, Penalty)
     coordinates = Coordinates(columns, unknowns_by_column(problem))
-    terms = [copy(term) for term in problem.data_terms]
-    for term in terms:
-        term.design = term.design.times(columns.for_design)
+    features = problem.penalty.size // len(unknowns_by_column(problem))
+    terms = [
+        term.with_design(term.design.times(columns.for_design), features)
+        for term in problem.data_terms
+    ]
     penalty = TransformedPenalty(problem.penalty, coordinates.matrix, coordinates.is_redundant)
     nonsmooth = problem.nonsmooth and problem.nonsmooth.rescaled(coordinates.matrix.diagonal())
     return replace(problem, data_terms=terms, penalty=penalty, nonsmooth=nonsmooth), coordinates
