@@ -2,7 +2,7 @@
 
 These are counts, so they do not depend on the machine. All include the monitor's bytes. The cold
 fits are logistic, with an intercept, at the penalty that five folds choose and at every fifth one
-of the path.
+of the path. The last two data sets are small, and the last is wide.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ from sklearn.datasets import load_svmlight_file
 import mpiopt
 from benchmarks.common import header, row, run_sections
 
-DATA = ("a9a", "w8a", "covtype.binary.40k")
+DATA = ("a9a", "w8a", "covtype.binary.40k", "svmguide3", "colon-cancer")
 
 
 def traffic(result):

@@ -102,6 +102,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self._take_coefficients(result.model)
         self.feature_names_ = np.array(result.model["features"], object)
         self._needs_offset = not isinstance(offset, str | None)
+        problem = result.settings["problem"]
+        self.l1_ = float(problem.get("l1", 0.0))
+        self.l2_ = float(problem["l2"])
         self.n_iter_ = result.iterations
         if result.status != "converged":
             message = f"the fit ended as {result.status}: {result.message}"

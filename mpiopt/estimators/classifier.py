@@ -37,6 +37,8 @@ class Classifier(ClassifierMixin, Estimator):  # type: ignore[misc]
         In the units of X, of shapes (1, d) and (1,) for two classes, and else (K, d) and (K,).
     feature_names_
         The names of the d features. A text column has one for each level.
+    l1_, l2_
+        The penalties that were used, of which cross-validation may have chosen one.
     n_iter_, result_
         The number of iterations, and the `mpiopt.Result`.
     """

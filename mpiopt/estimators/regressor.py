@@ -31,6 +31,8 @@ class Regressor(RegressorMixin, Estimator):  # type: ignore[misc]
         In the units of X: an array of shape (d,), and a number.
     feature_names_
         The names of the d features. A text column has one for each level.
+    l1_, l2_
+        The penalties that were used, of which cross-validation may have chosen one.
     n_iter_, result_
         The number of iterations, and the `mpiopt.Result`.
     """

@@ -91,6 +91,11 @@ def penalty(keyword: str, value: Any) -> float | str:
 
 def folds(keyword: str, value: Any) -> int | str:
     """Read a whole number, or else a word."""
+    if not isinstance(value, str) and hasattr(value, "__len__"):
+        raise InputError(
+            f"`{keyword}` must be a whole number or sites; to choose each row's fold, pass the "
+            'folds as `sites` with `folds="sites"`'
+        )
     with suppress(InputError):
         return whole_number(keyword, value)
     return text(keyword, value)

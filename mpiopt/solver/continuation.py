@@ -1,7 +1,8 @@
 """One plan solved for a falling sequence of penalties, each solve starting where the last ended.
 
-The fits serve to compare penalties, so they stop earlier than a run does. Most need no examination,
-since a convex fit with a penalty has a minimiser, and no other point where its gradient vanishes.
+The fits serve to compare penalties, so they stop once F has settled. That is not enough for a fit
+that is scored on other rows, whose loss may be steep where F is flat. Its gradient also has to be
+small beside the penalty's, or else the step that remains must hardly change that loss.
 """
 
 from collections.abc import Callable, Mapping
@@ -19,14 +20,24 @@ from mpiopt.problems.glm.coordinates import TransformedPenalty
 from mpiopt.problems.nonsmooth import Nonsmooth
 from mpiopt.problems.penalty import Penalty
 from mpiopt.solver.assessment import Assessor
+from mpiopt.solver.confirmation.examination import Occasion
+from mpiopt.solver.diagnosis import examiner_for
 from mpiopt.solver.loop import monitor_class
 from mpiopt.solver.monitor import Measurement, Monitor
 from mpiopt.solver.plan import Plan, objectives_of
+from mpiopt.solver.remaining_step import StepFinder
 from mpiopt.solver.result import Status
 from mpiopt.solver.schedule import POLL_EVERY, Flags
 from mpiopt.solver.stopping import Scale, StoppingTest
 from mpiopt.solver.sweeps import Sweeps
-from mpiopt.solver.warm_starts import at_point, in_singles, point_of, predicted, with_new_ridge
+from mpiopt.solver.warm_starts import (
+    at_point,
+    in_singles,
+    point_of,
+    predicted,
+    with_exact_hessian,
+    with_new_ridge,
+)
 
 _TOL = 1e-6
 # The error is blind along nearly collinear directions, and the decrease in F is not. So the last
@@ -37,6 +48,36 @@ _NEWTON_GAIN = 100.0
 # A warm start needs few steps, so a stale Hessian costs less than in a cold fit.
 _REFRESH = 0.6
 _IN_SINGLES = 15  # A fit that takes more iterations may be held back by single precision.
+# These are multiples of tol. The gradient may be the first of the penalty's. The remaining step may
+# change the held-out loss by the second, or by the third if the method can get no further.
+_OF_PENALTY = 100.0
+_OF_LOSS = 2.0
+_OF_LOSS_AT_LAST = 100.0
+_LEAST_ERROR = 1e-13  # Iterating cannot be expected to bring the error lower.
+# The iterations that cost about as much as finding the remaining step: with a Hessian, for each
+# unknown, and without one.
+_WAIT_AN_UNKNOWN = 0.25
+_LEAST_WAIT = 3
+_WAIT_WITHOUT_HESSIAN = 50
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The rows that a fit is scored on.
+
+    Attributes
+    ----------
+    loss
+        Their mean loss at x (d,), in the user's coordinates. Collective.
+    least_loss
+        A loss nearer to zero needs no more digits than one of this size.
+    spreads
+        Those of the features, one for each coefficient.
+    """
+
+    loss: Callable[[Floats], float]
+    least_loss: float
+    spreads: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +98,8 @@ class Continuation:
     ----------
     name
         Which penalty changes, ``l1`` or ``l2``. If it is empty, the plan is solved as it is.
+    held_out
+        The rows that the fits are scored on, unless those are their own.
 
     Attributes
     ----------
@@ -70,13 +113,21 @@ class Continuation:
     index: int
     iteration: int
 
-    def __init__(self, plan: Plan, name: str, penalties: Floats, index: int = 0) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        name: str,
+        penalties: Floats,
+        index: int = 0,
+        held_out: HeldOut | None = None,
+    ) -> None:
         request = replace(plan.request, tol=max(plan.request.tol, _TOL))
         method = plan.method
         if name and isinstance(method, TrackedNewton) and "refresh" not in request.options:
             method = replace(method, refresh=_REFRESH)
         self._whole_plan = replace(plan, request=request, method=method)
         self._name = name
+        self._held_out = held_out
         self._penalties = penalties
         if supports := plan.context.supports:
             # This finds the supports, once for all penalties.
@@ -106,9 +157,11 @@ class Continuation:
         if not (self._test.passes(found.error) and is_done):
             return failure
         problem = self._plan.problem
-        if problem.is_convex and problem.has_minimiser:
+        if not (problem.is_convex and problem.has_minimiser):
+            return self._examined(found, failure)
+        if self._held_out is None:
             return Status.CONVERGED
-        return self._examined(found, failure)
+        return self._for_other_rows(self._held_out, found, failure)
 
     def step(self, found: Measurement) -> None:
         """Iterate from the point that was `found` to the next measurement."""
@@ -155,6 +208,7 @@ class Continuation:
         return {
             "iteration": self.iteration,
             "solved": self._solved,
+            "due": self._due,
             "rows": np.reshape(self._rows, (-1, 3)),
             "curvature": scale.curvature,
             "reach": scale.reach,
@@ -165,6 +219,7 @@ class Continuation:
         self.state = state
         self.iteration = memory["iteration"]
         self._solved = memory["solved"]
+        self._due = memory["due"]
         self._scale = Scale(memory["curvature"], memory["reach"], -1).mapped(self._monitor.local)
         for iteration, objective, error in memory["rows"].tolist():
             self._note(int(iteration), objective, error)
@@ -190,6 +245,8 @@ class Continuation:
     def _begin(self, state: PathState) -> None:
         self.state = state
         self.iteration = 0
+        # The iteration from which the remaining step is worth finding, once that is known.
+        self._due = -1
         self._rows: list[tuple[int, float, float]] = []
         self._test = StoppingTest(self._plan.request.tol, self._plan.method.traits.patience)
         self._scale = self._monitor.first_scale(state.method)
@@ -209,6 +266,68 @@ class Continuation:
         if isinstance(self._plan.method, TrackedNewton):
             allowed *= _NEWTON_GAIN
         return next(filter(None, changes), np.inf) <= allowed
+
+    def _for_other_rows(self, held_out: HeldOut, found: Measurement, failure: Status) -> Status:
+        """Return `CONVERGED` if their loss is that of the minimiser, and else how to go on."""
+        plan = self._plan
+        x = self.solution(found)
+        allowed = _OF_PENALTY * plan.request.tol * self._penalty_slope(held_out, plan.to_user(x))
+        if found.gradient_norm <= allowed:
+            # An estimate of so small a gradient may be rounding.
+            if not found.is_exact:
+                found = self._monitor.measure(self.state.method, self._scale, True, found.flags)
+            if found.gradient_norm <= allowed:
+                return Status.CONVERGED
+
+        finder = StepFinder(**vars(examiner_for(plan)))
+        wait = _WAIT_WITHOUT_HESSIAN
+        if finder.uses_hessian:
+            wait = max(_LEAST_WAIT, int(_WAIT_AN_UNKNOWN * len(x)))
+        if self._due < 0:
+            is_in_reach = found.error * allowed > _LEAST_ERROR * found.gradient_norm
+            self._due = self.iteration + (wait if is_in_reach else 0)
+        if failure == Status.RUNNING and self.iteration < self._due:
+            return failure
+
+        loss = held_out.loss(plan.to_user(x))
+        if not np.isfinite(loss):
+            # There are no digits to gain, and the caller reports the overflow.
+            return Status.CONVERGED
+        change = abs(held_out.loss(plan.to_user(x + self._remaining_step(finder, found))) - loss)
+        share = plan.request.tol * (_OF_LOSS if failure == Status.RUNNING else _OF_LOSS_AT_LAST)
+        if change <= share * max(abs(loss), held_out.least_loss):
+            return Status.CONVERGED
+        self._due = self.iteration + max(wait, self.iteration // 4)
+        if isinstance(plan.method, TrackedNewton) and plan.method.bits == "auto":
+            self.state = replace(self.state, method=with_exact_hessian(self.state.method))
+        return failure
+
+    def _penalty_slope(self, held_out: HeldOut, x: Floats) -> float:
+        """Return the norm of a gradient that is as strong as the penalty at the user's x.
+
+        Under a ridge, a share of it keeps the margins within that share of the minimiser's, since
+        ‖∇F‖ / l2 bounds the distance. Under L1, x is exact for weights within that share of l1.
+        """
+        l1 = self._plan.request.l1
+        l2 = self._plan.problem.identity["l2"]
+        if self._name == "l1":
+            l1 = self._penalties[self.index]
+        if self._name == "l2":
+            l2 = self._penalties[self.index]
+        spreads = held_out.spreads
+        size = np.linalg.norm(spreads * x[: len(spreads)]) / (spreads.max(initial=0.0) or 1.0)
+        # All ranks have to decide alike, however their processors round.
+        return float(max(self._plan.context.network.world.allgather(max(l1, l2 * size))))
+
+    def _remaining_step(self, finder: StepFinder, found: Measurement) -> Floats | float:
+        """Return the Newton step (d,) from the point that was `found`, by exact sums."""
+        monitor = self._monitor
+        scale = monitor.measure_scale(found.mean, self._scale.reach, self.iteration)
+        found = monitor.measure_again(self.state.method, found, scale, found.flags)
+        occasion = Occasion(self.iteration, True, False, False, np.inf, 0.0)
+        finding = monitor.examine(finder, found, scale, occasion, lambda: False)
+        assert finding is not None
+        return finding.move if len(finding.move) else 0.0
 
     def _examined(self, found: Measurement, failure: Status) -> Status:
         """Return `CONVERGED` if the point passes a run's examination, and else how to go on."""

@@ -69,6 +69,13 @@ def with_new_ridge(state: NewtonState, old: SmoothPenalty, new: SmoothPenalty) -
     return replace(state, regions=replace(state.regions, rows=replace(region, model=model)))
 
 
+def with_exact_hessian(state: NewtonState) -> NewtonState:
+    """Have the next trial bring a Hessian in double precision, which holds the flat directions."""
+    plan = state.plan
+    plan = replace(plan, refresh=np.ones_like(plan.refresh), bits=np.full_like(plan.bits, 64))
+    return replace(state, plan=plan)
+
+
 def in_singles(step: Callable[[NewtonState], NewtonState], state: NewtonState) -> NewtonState:
     """Take a `step` with vectors in single precision, unless it brings a Hessian.
 

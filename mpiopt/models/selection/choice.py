@@ -10,6 +10,7 @@ from mpiopt.arrays import Floats
 from mpiopt.errors import InputError
 from mpiopt.models.inference.requirements import check_data
 from mpiopt.models.selection.folds import Folds, make_folds
+from mpiopt.models.selection.record import Record
 from mpiopt.models.selection.stages import with_penalty
 from mpiopt.models.selection.stored import stored_entries
 from mpiopt.models.selection.unfinished import stored_record
@@ -26,6 +27,8 @@ from mpiopt.solver.resume import changes
 from mpiopt.system.threads import limited_threads
 
 _log = logging.getLogger("mpiopt")
+
+_UNEQUAL = 100.0  # An imbalance of the features' scales that is worth a warning.
 
 
 def run_validated(launch: Launch, request: Request, hooks: Hooks) -> Result:
@@ -89,27 +92,44 @@ def _entries(
     # Of equal losses the first wins, which has the largest penalty.
     best = 0 if np.isnan(losses).all() else int(np.nanargmin(losses))
     if warn:
-        for doubt in _doubts(options.cv, record.penalties, losses, best, record.failure):
+        for doubt in _doubts(options.cv, record, losses, best):
             _log.warning("%s", doubt)
     entries = record.entries(validation.model, folds.usable, best)
     return entries | (record.site_entries(best) if options.folds == "sites" else {})
 
 
-def _doubts(name: str, penalties: Floats, losses: Floats, best: int, failure: str) -> list[str]:
-    """Say why the choice of the `best` among the `penalties` may be a poor one."""
+def _doubts(name: str, record: Record, losses: Floats, best: int) -> list[str]:
+    """Say why the choice of the `best` among the penalties may be a poor one."""
+    penalties = record.penalties
     is_known = np.isfinite(losses)
-    cause = f"a fit did not converge ({failure})" if failure else "a held-out loss overflowed"
-    if not name:
-        return [] if is_known.all() else [f"there is no held-out loss, since {cause}"]
+    cause = "a held-out loss overflowed"
+    if np.isnan(losses).any():
+        cause = f"a fit did not converge ({record.failure})"
     doubts = []
+    if lost := int(np.isnan(record.nonzeros).sum()):
+        doubts.append(
+            f"the path on all rows lacks {lost} of its {len(losses)} fits, since a fit did not "
+            f"converge ({record.failure}); their coefficients and `path_fit_loss` are NaN"
+        )
+    if not name:
+        return doubts if is_known.all() else [*doubts, f"there is no held-out loss, since {cause}"]
     if not is_known.all():
         doubts.append(
             f"{np.sum(~is_known)} of the {len(losses)} penalties could not be chosen, since "
             f"{cause}; the largest of them is {penalties[~is_known][0]:.3g}"
         )
+    advice = ""
+    if record.imbalance > _UNEQUAL:
+        advice = "; try `scale`"
+        doubts.append(
+            f"the features' scales differ by a factor of {record.imbalance:.2g} or more, so "
+            f'`{name}` holds back those with small values far more; try `scale="standard"`'
+        )
     chosen = f"the best `{name}`, {penalties[best]:.3g},"
     if not is_known[:best].any():
-        doubts.append(f"{chosen} is the largest on the path: the features hardly predict new rows")
+        meaning = advice or ": the features hardly predict new rows"
+        doubts.append(f"{chosen} is the largest on the path{meaning}")
     elif not is_known[best + 1 :].any():
-        doubts.append(f"{chosen} is the least on the path, and a smaller one may be better still")
+        meaning = f", and a smaller one may be better still{advice}"
+        doubts.append(f"{chosen} is the least on the path{meaning}")
     return doubts

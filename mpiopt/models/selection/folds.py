@@ -50,6 +50,11 @@ def make_folds(
                 '`folds="sites"` needs two sites or more, and all rows are at one; name the sites '
                 "with `site`, or give `folds` a number"
             )
+        if 0 in owned and not data.sites and _are_dealt_at_random(options):
+            _log.warning(
+                '`folds="sites"` holds out agents to which the rows were dealt at random, and so '
+                "says nothing of real sites; name those with `site`"
+            )
         sites = data.sites or range(agents)
         names = [f"site {site!r}" for site in sites]
         of_rows = [np.full(len(own), agent) for agent, own in zip(owned, strata, strict=True)]
@@ -65,6 +70,15 @@ def make_folds(
     sizes = fold((np.bincount(own, minlength=len(names) * kinds) for own in cells), np.add)
     usable = _usable(sizes.reshape(-1, kinds), names, data, options, warn=0 in owned)
     return Folds(of_rows, names, usable)
+
+
+def _are_dealt_at_random(options: DataOptions) -> bool:
+    """Whether the rows are one file's, or the same on all ranks, and were shuffled among agents."""
+    if options.partition != "shuffle":
+        return False
+    if options.paths:
+        return options.site_count() > 0
+    return getattr(options.data, "rank", None) is None
 
 
 def training_rows(

@@ -6,9 +6,11 @@ import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.errors import InputError
+from mpiopt.models.selection.scales import Scales
 from mpiopt.problems.glm.conditioning import column_moments
 from mpiopt.problems.glm.coordinates import unknowns_by_column
 from mpiopt.problems.glm.design import DenseDesign
+from mpiopt.problems.glm.terms import HuberTerm, LinearTerm
 from mpiopt.problems.penalty import Penalty
 from mpiopt.problems.precision import DOUBLE
 from mpiopt.problems.problem import Fold, Problem, column_summaries
@@ -20,6 +22,7 @@ LENGTH = 50
 # These are glmnet's shares of the largest L1 penalty, with more rows than features and with fewer.
 _NARROW_SHARE = 1e-4
 _WIDE_SHARE = 1e-2
+_LIKE_SIZED = 10.0  # Up to this imbalance of the features' scales, the path is glmnet's.
 # The largest L1 penalty is raised by this share, so that no rounding lets a coefficient in.
 _MARGIN = 1e-9
 # The L2 penalties go from this multiple of the Hessian's trace to this share of one row's part.
@@ -57,18 +60,27 @@ def null_model(problem: Problem, x: Floats, agents: int, fold: Fold) -> NullMode
 
 
 def path_of(
-    name: str, problem: Problem, null: NullModel, request: Request, agents: int, fold: Fold
+    name: str,
+    problem: Problem,
+    null: NullModel,
+    scales: Scales,
+    request: Request,
+    agents: int,
+    fold: Fold,
 ) -> Floats:
     """Return the falling values of the penalty `name`, or else the run's own one. Collective."""
     if name == "l1":
-        return _l1_penalties(problem, null, request)
+        return _l1_penalties(problem, null, scales, request)
     if name == "l2":
         return _l2_penalties(problem, null, agents, fold)
     return np.array([request.l1 or problem.identity["l2"]])
 
 
-def _l1_penalties(problem: Problem, null: NullModel, request: Request) -> Floats:
-    """Return glmnet's path, from the least penalty that keeps every coefficient at zero."""
+def _l1_penalties(problem: Problem, null: NullModel, scales: Scales, request: Request) -> Floats:
+    """Return glmnet's path, from the least penalty that keeps every coefficient at zero.
+
+    Among features of unlike scales, it ends as if the best of them had the least scale.
+    """
     assert isinstance(problem.penalty, Penalty) and problem.samples
     size = problem.penalty.size
     slopes = null.gradient
@@ -76,7 +88,12 @@ def _l1_penalties(problem: Problem, null: NullModel, request: Request) -> Floats
         slopes = bounds.least_subgradient(bounds.project(null.x), slopes)
     largest = (1 + _MARGIN) * abs(slopes[:size]).max(initial=0.0)
     is_wide = problem.samples < size // problem.data_terms[0].classes
-    return _geometric(largest, largest * (_WIDE_SHARE if is_wide else _NARROW_SHARE))
+    reference = largest
+    if scales.imbalance > _LIKE_SIZED:
+        varies = scales.spreads > 0
+        steepest = (abs(slopes[:size][varies]) / scales.spreads[varies]).max()
+        reference = min(largest, steepest * scales.extents[varies].min())
+    return _geometric(largest, reference * (_WIDE_SHARE if is_wide else _NARROW_SHARE))
 
 
 def _l2_penalties(problem: Problem, null: NullModel, agents: int, fold: Fold) -> Floats:
@@ -88,15 +105,16 @@ def _l2_penalties(problem: Problem, null: NullModel, agents: int, fold: Fold) ->
     terms = problem.data_terms
     assert isinstance(problem.penalty, Penalty)
     size = problem.penalty.size
-    own = column_summaries(lambda term: term.hessian_diagonal(null.x), terms, len(null.x))
-    curvatures = fold(own, np.add) / agents
+    own = column_summaries(lambda term: _curvatures(term, null.x), terms, len(null.x))
+    highest, curvatures = fold(own, np.add) / agents
     places = unknowns_by_column(problem)
     moments = column_moments(terms, places.shape[1], fold)
     squares = moments.squares + moments.weight * moments.mean**2
     if size < len(null.x):
         # The intercept takes up the columns' means. What is left of a constant is rounding.
         shares = moments.squares / squares
-        curvatures[places] *= np.where(shares > DOUBLE**1.5, shares, 0.0)
+        for each in highest, curvatures:
+            each[places] *= np.where(shares > DOUBLE**1.5, shares, 0.0)
     of_one_row = curvatures.copy()
     of_one_row[places] *= moments.largest**2 / squares
     is_used = curvatures[:size] > 0
@@ -104,7 +122,22 @@ def _l2_penalties(problem: Problem, null: NullModel, agents: int, fold: Fold) ->
         return _geometric(0.0, 0.0)
     # A few stray entries of a sparse matrix must not stretch the path.
     least = np.quantile(of_one_row[:size][is_used], _STRAY_SHARE, method="lower")
-    return _geometric(_TRACES * curvatures[:size].sum(), _ROW_SHARE * float(least))
+    return _geometric(_TRACES * highest[:size].sum(), _ROW_SHARE * float(least))
+
+
+def _curvatures(term: LinearTerm, x: Floats) -> Floats:
+    """Return a high and a low estimate of the Hessian's diagonal on the way from x, as (2, d).
+
+    Where residuals dwarf Huber's δ, only the rows that happen to lie on the kink have curvature.
+    That of reweighted least squares, ℓ′/r, bounds it over a move of any length. The low
+    estimate takes that of the mean residual.
+    """
+    at_x = term.hessian_diagonal(x)
+    if not isinstance(term, HuberTerm):
+        return np.array([at_x, at_x])
+    roots = np.hypot(1, term.residuals(x) / term.delta)
+    typical = np.full(len(roots), len(roots) / (roots.sum() or 1.0))
+    return np.array([term.diagonal_from(1 / roots), np.maximum(at_x, term.diagonal_from(typical))])
 
 
 def _geometric(largest: float, least: float) -> Floats:

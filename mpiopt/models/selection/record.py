@@ -9,6 +9,7 @@ import numpy as np
 from mpiopt.arrays import Floats, Ints
 from mpiopt.models.linear_model import LinearModel
 from mpiopt.models.selection.penalties import NullModel
+from mpiopt.models.selection.scales import Scales
 
 # Up to this many coefficients, all are kept for each penalty. Beyond it, the largest few are.
 _ALL_UP_TO = 5000
@@ -19,7 +20,7 @@ _LARGEST = 100
 class Record:
     """The findings for P penalties, F folds and N agents. Every rank has the same.
 
-    A loss is NaN until its fit has converged.
+    A loss is NaN until its fit has converged, and infinite if it overflows.
 
     Attributes
     ----------
@@ -29,6 +30,8 @@ class Record:
         How many of those did not converge, and the status of the last one anywhere that did not.
     null_intercepts, null_value, null_gradient_norm
         The null model, from which each path starts.
+    spreads, imbalance
+        The features' `Scales` on all rows, with a spread for each in the units of the data.
     fit_losses, agent_weights
         Each agent's Σ w ℓ in the fits on all rows, of shape (P, N), and its Σ w.
     fold_losses, fold_weights
@@ -44,6 +47,8 @@ class Record:
     null_intercepts: Floats
     null_value: float
     null_gradient_norm: float
+    spreads: Floats
+    imbalance: float
     fit_losses: Floats
     agent_weights: Floats
     fold_losses: Floats
@@ -60,17 +65,28 @@ class Record:
 
     @classmethod
     def empty(
-        cls, penalties: Floats, null: NullModel, model: LinearModel, folds: int, agents: int
+        cls,
+        penalties: Floats,
+        null: NullModel,
+        scales: Scales,
+        model: LinearModel,
+        folds: int,
+        agents: int,
     ) -> Self:
         """Return the record before the first fit."""
         count = len(penalties)
         size = model.outputs * model.encoding.features
         keeps_all = size <= _ALL_UP_TO
+        spreads = scales.spreads[: model.encoding.features]
+        if model.scaling.spread is not None:
+            spreads = spreads * model.scaling.spread
         return cls(
             penalties=penalties,
             null_intercepts=null.x[size:],
             null_value=null.value,
             null_gradient_norm=float(np.linalg.norm(null.gradient)),
+            spreads=spreads,
+            imbalance=scales.imbalance,
             fit_losses=np.full((count, agents), np.nan),
             agent_weights=np.zeros(agents),
             fold_losses=np.full((folds, count), np.nan),
@@ -98,7 +114,14 @@ class Record:
     def add_held_out(self, fold: int, sums: Floats) -> None:
         """Take in each agent's Σ w ℓ and Σ w over its rows of this `fold`."""
         loss, self.fold_weights[fold] = sums.sum(axis=0)
-        self.fold_losses[fold, self.index] = loss / self.fold_weights[fold]
+        mean = loss / self.fold_weights[fold]
+        self.fold_losses[fold, self.index] = mean if np.isfinite(mean) else np.inf
+
+    @property
+    def always_overflows(self) -> bool:
+        """Whether some fold's loss has overflowed at every penalty where it is known."""
+        losses = self.fold_losses
+        return bool((np.isinf(losses).any(axis=1) & ~np.isfinite(losses).any(axis=1)).any())
 
     def mean_losses(self, folds: Sequence[int]) -> tuple[Floats, Floats]:
         """Return the mean loss of all rows of these `folds`, and its standard error, as (P,)."""
@@ -120,6 +143,7 @@ class Record:
             "path_fit_loss": self.fit_losses.sum(axis=1) / self.agent_weights.sum(),
             "path_nonzeros": self.nonzeros,
             "path_intercept": self.intercepts,
+            "path_spread": self.spreads,
             "path_bytes": self.path_bytes,
         }
         if self.places.size:

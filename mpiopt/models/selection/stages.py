@@ -42,6 +42,11 @@ class Stage:
     model: LinearModel
     scored: list[LinearTerm]
 
+    def loss(self, x: Floats, fold: Fold) -> float:
+        """Return the mean loss of the scored rows at x. Collective."""
+        loss, weight = self.sums(x, fold).sum(axis=0)
+        return float(loss / weight)
+
     def sums(self, x: Floats, fold: Fold) -> Floats:
         """Return each agent's Σ w ℓ and Σ w at x, in shape (N, 2). Collective."""
         return np.array(fold([[(term.value(x), term.weights.sum())] for term in self.scored], add))

@@ -54,6 +54,11 @@ def unfinished_result(
             "there is no penalty whose fits converged in all folds, so x is the null model; raise "
             "`max_iter`, loosen `tol`, or try `scale` or another method"
         )
+        if record.always_overflows:
+            diagnosis = (
+                "a fold's held-out loss overflows at every penalty, so x is the null model; look "
+                "for a row with an extreme value, such as a code for a missing one"
+            )
     return Result(
         status=status.value,
         iterations=0,

@@ -6,6 +6,7 @@ be saved, and stopped.
 
 import logging
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -15,6 +16,7 @@ from mpiopt.models.linear_model import LinearModel
 from mpiopt.models.selection import penalties, unfinished
 from mpiopt.models.selection.folds import Folds
 from mpiopt.models.selection.record import Record
+from mpiopt.models.selection.scales import Scales
 from mpiopt.models.selection.stages import (
     GivenProblem,
     Stage,
@@ -24,7 +26,7 @@ from mpiopt.models.selection.stages import (
 )
 from mpiopt.models.training import DataOptions, TrainingRows
 from mpiopt.network.transport.network import Network
-from mpiopt.solver.continuation import Continuation
+from mpiopt.solver.continuation import Continuation, HeldOut
 from mpiopt.solver.costs import Costs
 from mpiopt.solver.driver import Launch
 from mpiopt.solver.loop import Hooks, Loop
@@ -43,6 +45,7 @@ _log = logging.getLogger("mpiopt")
 _MOST_FAILURES = 3
 # The largest L1 penalty is only as accurate as the null model's intercepts.
 _NULL_TOL = 1e-11
+_LEAST_LOSS = 1e-3  # As a share of the null model's.
 # The seconds between two lines of progress. Each of a few paths also gets one as it begins.
 _FIRST_PAUSE = 1.0
 _LONGEST_PAUSE = 60.0
@@ -110,7 +113,9 @@ class Validation:
                 return result
             is_last = self.record.stage + 1 == len(self._held_out)
             losses, _ = self.record.mean_losses(self._folds.usable)
-            if is_last and self._options.cv and np.isnan(losses).all():
+            if is_last and self._options.cv and not np.isfinite(losses).any():
+                if self.record.always_overflows or not self.record.failure:
+                    self.record.failure = Status.DIVERGED.value
                 return self._saved(Status(self.record.failure))
             if self._request.output is not None:
                 self._saved(Status.RUNNING)
@@ -133,8 +138,11 @@ class Validation:
         if options.intercept:
             x[features:] = self._fit_intercepts(stage, features)
         null = penalties.null_model(stage.problem, x, agents, fold)
-        path = penalties.path_of(options.cv, stage.problem, null, self._request, agents, fold)
-        self.record = Record.empty(path, null, stage.model, len(self._folds.names), agents)
+        scales = Scales.of(stage.problem, fold)
+        path = penalties.path_of(
+            options.cv, stage.problem, null, scales, self._request, agents, fold
+        )
+        self.record = Record.empty(path, null, scales, stage.model, len(self._folds.names), agents)
         self._begin(stage)
 
     def _fit_intercepts(self, stage: Stage, features: int) -> Floats:
@@ -205,7 +213,15 @@ class Validation:
             self._plan = make_plan(self._launch.topology, request, earlier)
 
     def _new_path(self) -> Continuation:
-        path = Continuation(self._plan, self._options.cv, self.record.penalties, self.record.index)
+        record, fold = self.record, self._world.fold
+        held_out = None
+        if record.stage:
+            held_out = HeldOut(
+                loss=partial(self._stage.loss, fold=fold),
+                least_loss=_LEAST_LOSS * abs(record.null_value),
+                spreads=Scales.of(self._stage.problem, fold).spreads,
+            )
+        path = Continuation(self._plan, self._options.cv, record.penalties, record.index, held_out)
         self._sweeps = path.sweeps
         if not self._checks:
             self._schedule.expect_checkpoints_of(path.state_bytes * self._world.size)

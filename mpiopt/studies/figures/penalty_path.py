@@ -61,9 +61,9 @@ def _draw_losses(axes: Axes, model: Mapping[str, Any]) -> dict[str, Artist]:
 
 
 def _draw_coefficients(axes: Axes, model: Mapping[str, Any]) -> dict[str, Artist]:
-    """Draw the coefficients as the penalty sees them, and name the largest at the chosen one."""
+    """Draw the coefficients times their spreads, and name the largest at the chosen penalty."""
     features = model["features"]
-    spreads = model.get("spread", np.ones(len(features)))
+    spreads = model["path_spread"]
     paths = {
         place: values * spreads[place % len(features)]
         for place, values in coefficient_paths(model).items()
@@ -81,7 +81,7 @@ def _draw_coefficients(axes: Axes, model: Mapping[str, Any]) -> dict[str, Artist
         if model["loss"] == "softmax":
             name += f" for {label_text(model['classes'][output])}"
         [names[name]] = axes.plot(model["path_penalty"], paths[place], color=colour)
-    axes.set_ylabel("scaled coefficient" if "spread" in model else "coefficient")
+    axes.set_ylabel("coefficient × the feature's spread")
     return names
 
 
