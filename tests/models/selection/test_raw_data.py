@@ -50,8 +50,8 @@ def test_a_fit_that_interpolates_has_its_exact_loss_without_hessians():
     rng = np.random.default_rng(1)
     X, y = rng.normal(size=(20, 60)), rng.normal(size=20)
     how = {"loss": "squares", "method": "tracked-lbfgs", **BY_SITE, "sites": SITES[:20]}
-    found = mpiopt.fit(X, y, l2=1e-5, **how).model["site_loss"][0]
-    predictions = Ridge(1e-4, solver="svd").fit(X[1::2], y[1::2]).predict(X[::2])
+    found = mpiopt.fit(X, y, l2=1e-7, **how).model["site_loss"][0]
+    predictions = Ridge(1e-6, solver="svd").fit(X[1::2], y[1::2]).predict(X[::2])
     # The ridge's bound vouches for four digits.
     assert found == pytest.approx(np.mean((predictions - y[::2]) ** 2) / 2, rel=1e-4)
 
