@@ -10,13 +10,8 @@ from mpiopt.data.encoding import Encoding, agree_encoding
 from mpiopt.data.levels import in_order, label_text
 from mpiopt.models import labels, report
 from mpiopt.models.reading import Reading, read_data
-from mpiopt.models.training import (
-    DataOptions,
-    agree_counts,
-    check_offsets,
-    check_rows,
-    check_text_columns,
-)
+from mpiopt.models.training import DataOptions
+from mpiopt.models.training_rows import agree_counts, check_offsets, check_rows, check_text_columns
 from mpiopt.problems.glm.losses import CLASSIFIERS, find_loss
 
 # With no loss to go by, whole numbers with at most this many values are taken for classes.

@@ -11,7 +11,8 @@ from mpiopt.arrays import Floats
 from mpiopt.data import cells
 from mpiopt.data.readers.containers import column_name, is_series
 from mpiopt.errors import InputError, unknown_name
-from mpiopt.models.training import DataOptions, read_rows
+from mpiopt.models.training import DataOptions
+from mpiopt.models.training_rows import read_rows
 from mpiopt.network.transport.world import World
 
 _log = logging.getLogger("mpiopt")

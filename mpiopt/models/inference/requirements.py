@@ -7,7 +7,8 @@ from mpiopt.models.capacity import rank_memory
 from mpiopt.problems.problem import Fold
 
 if TYPE_CHECKING:
-    from mpiopt.models.training import DataOptions, TrainingRows
+    from mpiopt.models.training import DataOptions
+    from mpiopt.models.training_rows import TrainingRows
 
 # A rank holds about this many matrices of d × d numbers at once, and half of one for each agent.
 _MATRICES = 12

@@ -21,7 +21,8 @@ from mpiopt.problems.nonsmooth import Nonsmooth
 from mpiopt.problems.problem import Fold, Inference
 
 if TYPE_CHECKING:
-    from mpiopt.models.training import DataOptions, TrainingRows
+    from mpiopt.models.training import DataOptions
+    from mpiopt.models.training_rows import TrainingRows
 
 _log = logging.getLogger("mpiopt")
 

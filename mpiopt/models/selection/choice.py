@@ -9,13 +9,15 @@ import numpy as np
 from mpiopt.arrays import Floats
 from mpiopt.errors import InputError
 from mpiopt.models.inference.requirements import check_data
+from mpiopt.models.objectives import identity_of
 from mpiopt.models.selection.folds import Folds, make_folds
 from mpiopt.models.selection.record import Record
 from mpiopt.models.selection.stages import with_penalty
 from mpiopt.models.selection.stored import stored_entries
 from mpiopt.models.selection.unfinished import stored_record
 from mpiopt.models.selection.validation import Validation
-from mpiopt.models.training import DataOptions, TrainingRows, identity_of, problem_of, read_rows
+from mpiopt.models.training import DataOptions, problem_of
+from mpiopt.models.training_rows import TrainingRows, read_rows
 from mpiopt.network.transport.network import Network
 from mpiopt.solver.choice import named_choice
 from mpiopt.solver.costs import Costs

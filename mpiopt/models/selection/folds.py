@@ -12,7 +12,8 @@ from mpiopt.data.encoding import Encoding, agree_encoding
 from mpiopt.data.levels import label_text, listed
 from mpiopt.data.rows import Rows
 from mpiopt.errors import InputError, counted
-from mpiopt.models.training import DataOptions, TrainingRows
+from mpiopt.models.training import DataOptions
+from mpiopt.models.training_rows import TrainingRows
 from mpiopt.problems.glm.losses import LOG_LINKED, find_loss
 from mpiopt.problems.problem import Fold
 

@@ -10,13 +10,10 @@ import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.models.linear_model import LinearModel
+from mpiopt.models.objectives import data_term, model_and_problem
 from mpiopt.models.selection.folds import Folds, training_rows
-from mpiopt.models.training import (
-    DataOptions,
-    TrainingRows,
-    data_term,
-    model_and_problem,
-)
+from mpiopt.models.training import DataOptions
+from mpiopt.models.training_rows import TrainingRows
 from mpiopt.network.transport.network import Network
 from mpiopt.problems.glm.terms import LinearTerm
 from mpiopt.problems.penalty import Penalty

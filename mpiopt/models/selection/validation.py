@@ -24,7 +24,8 @@ from mpiopt.models.selection.stages import (
     with_penalty,
     without_warnings,
 )
-from mpiopt.models.training import DataOptions, TrainingRows
+from mpiopt.models.training import DataOptions
+from mpiopt.models.training_rows import TrainingRows
 from mpiopt.network.transport.network import Network
 from mpiopt.solver.continuation import Continuation, HeldOut
 from mpiopt.solver.costs import Costs
