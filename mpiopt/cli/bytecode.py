@@ -27,7 +27,8 @@ _SHARED = (
     "network/graphs/graph", "network/mixing/codecs", "network/mixing/compression",
     "network/mixing/mixers", "network/mixing/tree", "network/transport/bulk",
     "network/transport/layout", "network/transport/network", "network/transport/route",
-    "problems/evaluation", "problems/objective", "problems/p*", "problems/glm/*", "data/*",
+    "problems/evaluation", "problems/nonsmooth", "problems/objective", "problems/p*",
+    "problems/glm/*", "data/*",
     "data/readers/formats", "data/readers/li*", "data/readers/numbers", "data/readers/partitioned",
     "data/readers/streams",
 )  # fmt: skip
