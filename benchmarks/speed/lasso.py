@@ -20,7 +20,8 @@ GAP = 1e-10
 # A peer that takes this many times as long as the fastest so far is given up.
 HOPELESS = 3
 
-# The time of the whole call, which includes checking and copying the rows.
+# The time of the whole call, which includes checking and copying the rows. A peer is warmed up by
+# the search for its tolerance, and then timed with two thread counts, so this gets as many calls.
 _OURS = """
 import json, sys, time
 import mpiopt
@@ -29,7 +30,7 @@ from benchmarks.speed.lasso import REPEATS, rows_of
 rows, labels = rows_of(sys.argv[1])
 own = slice(MPI.COMM_WORLD.rank, None, 2)
 rows, labels, times = rows[own], labels[own], []
-for _ in range(REPEATS + 1):
+for _ in range(2 * REPEATS + 2):
     MPI.COMM_WORLD.barrier()
     start = time.perf_counter()
     result = mpiopt.fit(rows, labels, l1=float(sys.argv[2]))
@@ -98,15 +99,15 @@ def best_seconds(peer, forms, labels, l1, optimum, limit):
     return best
 
 
-def beside_peers(shared, names=DATA, penalties=PENALTIES):
+def beside_peers(shared):
     peers = (glum, liblinear, skglm)
     header("data", "l1", "mpiopt.fit, ms", *(peer.__name__ for peer in peers), "ratio")
     ratios = []
-    for name in names:
+    for name in DATA:
         path = shared / "data/papers" / name
         rows, labels = rows_of(path)
         forms = (rows, rows.tocsc(), np.asfortranarray(rows.toarray()))
-        for l1 in penalties:
+        for l1 in PENALTIES:
             ours, optimum = json.loads(launch(2, "-c", _OURS, path, l1)[0])
             times = []
             with warnings.catch_warnings(action="ignore"):
