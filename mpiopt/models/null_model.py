@@ -25,20 +25,20 @@ _NAMED_AS_LOG = re.compile(r"log|(?<![a-z])ln", re.IGNORECASE)
 _CLEAR_FALL = 50.0
 
 
-class _Sample(NamedTuple):
-    """One agent's rows, without their features."""
+class Outcomes(NamedTuple):
+    """One agent's rows, without their features. Each field has shape (n,)."""
 
     targets: Floats
     weights: Floats
     offsets: Floats
 
     @classmethod
-    def of(cls, targets: Floats, weights: Floats, offsets: Floats | None) -> "_Sample":
+    def of(cls, targets: Floats, weights: Floats, offsets: Floats | None) -> "Outcomes":
         return cls(targets, weights, np.zeros(len(targets)) if offsets is None else offsets)
 
-    def exposed(self) -> "_Sample":
+    def exposed(self) -> "Outcomes":
         """Return the rows whose offset has a logarithm."""
-        return _Sample(*(part[self.offsets > 0] for part in self))
+        return Outcomes(*(part[self.offsets > 0] for part in self))
 
 
 def starting_intercept(terms: Sequence[LinearTerm], loss: str, fold: Fold) -> float:
@@ -46,7 +46,7 @@ def starting_intercept(terms: Sequence[LinearTerm], loss: str, fold: Fold) -> fl
 
     From zero, Newton's method would gain only about one unit of η in each step.
     """
-    samples = [_Sample.of(term.targets, term.weights, term.offsets) for term in terms]
+    samples = [Outcomes.of(term.targets, term.weights, term.offsets) for term in terms]
     if loss.partition(":")[0] in LOG_LINKED:
         return _intercept(samples, variance_power(loss), fold)
     sums = [np.array([each.weights @ each.offsets, each.weights.sum()]) for each in samples]
@@ -61,7 +61,7 @@ def exposure_doubt(shards: Sequence[Rows], loss: str, column: str, fold: Fold) -
     Collective.
     """
     samples = [
-        _Sample.of(labels.targets(rows, loss, ()), rows.weights, rows.offsets) for rows in shards
+        Outcomes.of(labels.targets(rows, loss, ()), rows.weights, rows.offsets) for rows in shards
     ]
     ends = [[-each.offsets.min(initial=0), each.offsets.max(initial=0)] for each in samples]
     most_negative, highest = fold([np.array(each) for each in ends], np.maximum)
@@ -79,7 +79,7 @@ def exposure_doubt(shards: Sequence[Rows], loss: str, column: str, fold: Fold) -
     )
 
 
-def _logs_fit_better(samples: list[_Sample], power: float, fold: Fold) -> bool:
+def _logs_fit_better(samples: list[Outcomes], power: float, fold: Fold) -> bool:
     """Compare the null models with the offsets, with their logarithms, and with neither."""
     given = [each.exposed() for each in samples]
     rows = fold([len(each.targets) for each in given], add)
@@ -90,28 +90,34 @@ def _logs_fit_better(samples: list[_Sample], power: float, fold: Fold) -> bool:
     return rows * (min(with_given, with_zeros) - with_logs) > _CLEAR_FALL * with_logs
 
 
-def _loss(samples: list[_Sample], power: float, fold: Fold) -> float:
+def _loss(samples: list[Outcomes], power: float, fold: Fold) -> float:
     """Return the least loss of the null model."""
     intercept = _intercept(samples, power, fold)
 
-    def own(sample: _Sample) -> float:
+    def own(sample: Outcomes) -> float:
         values, _, _ = half_deviance(power)(intercept + sample.offsets, sample.targets)
         return float(sample.weights @ values)
 
     return fold([own(each) for each in samples], add)
 
 
-@np.errstate(all="ignore")
-def _intercept(samples: list[_Sample], power: float, fold: Fold) -> float:
+def _intercept(samples: list[Outcomes], power: float, fold: Fold) -> float:
     """Return the null model's intercept, or zero if it has none."""
+    intercept = log_linked_intercept(samples, power, fold)
+    return intercept if math.isfinite(intercept) else 0.0
 
-    def log_sums(sample: _Sample) -> Floats:
+
+@np.errstate(all="ignore")
+def log_linked_intercept(samples: Sequence[Outcomes], power: float, fold: Fold) -> float:
+    """Return the null model's intercept, which is −∞ if every target is zero. Collective."""
+
+    def log_sums(sample: Outcomes) -> Floats:
         common = np.log(sample.weights) + (1 - power) * sample.offsets
         parts = common + np.log(sample.targets), common + sample.offsets
         return np.array([_log_sum(part) for part in parts])
 
     above, below = fold([log_sums(each) for each in samples], np.logaddexp)
-    return float(above - below) if math.isfinite(above - below) else 0.0
+    return float(above - below)
 
 
 def _log_sum(logarithms: Floats) -> float:

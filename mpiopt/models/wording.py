@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpiopt.errors import InputError
-
-_log = logging.getLogger("mpiopt")
+from mpiopt.models.log_filter import filtered_log
 
 # Longer phrases come before their parts.
 _PHRASES = {
@@ -41,14 +40,12 @@ def in_python_terms() -> Iterator[None]:
         record.args = ()
         return True
 
-    _log.addFilter(respell)
     try:
-        yield
+        with filtered_log(respell):
+            yield
     except InputError as error:
         error.args = (_respelt(str(error)),)
         raise
-    finally:
-        _log.removeFilter(respell)
 
 
 def _respelt(message: str) -> str:

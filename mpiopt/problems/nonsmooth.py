@@ -53,8 +53,11 @@ class Nonsmooth:
         """Return the nearest point within the bounds, as a new array."""
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
+    def is_at_bound(self, x: Floats) -> Bools:
+        return (x <= self.lower) | (x >= self.upper)
+
     def is_at_kink(self, x: Floats) -> Bools:
-        return ((x == 0) & (self.l1 > 0)) | (x <= self.lower) | (x >= self.upper)
+        return ((x == 0) & (self.l1 > 0)) | self.is_at_bound(x)
 
     def subdifferential(self, x: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         """Return F's left and right derivative in each entry, where ∇(F − h) is `gradient`."""

@@ -16,6 +16,8 @@ from mpiopt.solver.topology import digest
 
 def with_nonsmooth(problem: Problem, request: Request) -> Problem:
     """Return the `problem` with the L1 penalty and the bounds that `request` asks for, if any."""
+    if not request.l1 and request.lower is None and request.upper is None:
+        return problem
     dimension = len(problem.x0)
     # The entries beyond a penalty's size are a model's intercepts.
     size = problem.penalty.size if isinstance(problem.penalty, Penalty) else dimension

@@ -17,7 +17,6 @@ from mpiopt.arrays import Floats
 from mpiopt.methods.state import named_arrays
 from mpiopt.methods.tracked.newton import TrackedNewton
 from mpiopt.problems.glm.coordinates import TransformedPenalty
-from mpiopt.problems.nonsmooth import Nonsmooth
 from mpiopt.problems.penalty import Penalty
 from mpiopt.solver.assessment import Assessor
 from mpiopt.solver.confirmation.examination import Occasion
@@ -350,9 +349,6 @@ class Continuation:
         elif self._name == "l1":
             decay = self._penalties[self.index] / self._penalties[self.index - 1]
         nonsmooth = self._plan.context.nonsmooth
-        if nonsmooth is not None:
-            whole = nonsmooth.l1, nonsmooth.lower, nonsmooth.upper
-            nonsmooth = Nonsmooth(*map(self._monitor.local, whole))
         return predicted(point, self.state.last, self.state.second_last, decay, nonsmooth)
 
     def _advanced(self, step: Callable[[Any], Any], state: Any) -> Any:

@@ -56,7 +56,7 @@ class ProximalMethod(TrackedMethod[M]):
         if nonsmooth.has_bounds:
             # A bound such as 1e-30 may guard a logarithm. No model leads back from so near a pole,
             # so a step that lands there counts as one that has left the domain.
-            has_landed = (trial.step != 0) & ((ends == nonsmooth.lower) | (ends == nonsmooth.upper))
+            has_landed = (trial.step != 0) & nonsmooth.is_at_bound(ends)
             rise = dot(trial.gradient * has_landed, trial.step)
             slopes = dot(abs(trial.old_gradient) + nonsmooth.l1, abs(trial.step))
             is_at_pole = rise > _POLE * slopes

@@ -1,6 +1,5 @@
 """Bounds and starts that go by the names of features, as a dict or a pandas series does."""
 
-import logging
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -11,11 +10,10 @@ from mpiopt.arrays import Floats
 from mpiopt.data import cells
 from mpiopt.data.readers.containers import column_name, is_series
 from mpiopt.errors import InputError, unknown_name
+from mpiopt.models.log_filter import filtered_log
 from mpiopt.models.training import DataOptions
 from mpiopt.models.training_rows import read_rows
 from mpiopt.network.transport.world import World
-
-_log = logging.getLogger("mpiopt")
 
 # This is its name in a regression table.
 _INTERCEPT = "(intercept)"
@@ -47,15 +45,8 @@ def _features(world: World, options: DataOptions) -> tuple[list[str], int]:
         owned = range(agents)
 
     # The fit itself will give every warning.
-    def silence(record: logging.LogRecord) -> bool:
-        return False
-
-    _log.addFilter(silence)
-    try:
-        with options.memory_checked():
-            data = read_rows(options, agents, owned, world.fold)
-    finally:
-        _log.removeFilter(silence)
+    with filtered_log(lambda record: False), options.memory_checked():
+        data = read_rows(options, agents, owned, world.fold)
     return data.encoding.names(data.schema), len(data.classes) if options.loss == "softmax" else 1
 
 

@@ -18,8 +18,9 @@ from mpiopt.models.inference.covariance import (
     sandwich,
     undetermined,
 )
-from mpiopt.models.inference.families import Family, Outcomes
+from mpiopt.models.inference.families import Family
 from mpiopt.models.inference.leverage import EffectiveClusters, effective_clusters
+from mpiopt.models.null_model import Outcomes
 from mpiopt.problems.glm.conditioning import ColumnTransform, column_moments
 from mpiopt.problems.glm.coordinates import Coordinates
 from mpiopt.problems.glm.terms import LinearTerm
@@ -218,7 +219,7 @@ def estimate(
         distance=float(np.sqrt(np.divide(parts.decrement(penalty_slopes * ~is_held), noise))),
         has_l1=bool(nonsmooth.l1.any()),
         is_held=is_held,
-        is_at_bound=(x <= nonsmooth.lower) | (x >= nonsmooth.upper),
+        is_at_bound=nonsmooth.is_at_bound(x),
         is_collinear=is_collinear | (left_open(parts.transform) & ~is_separated),
         is_separated=is_separated,
         rank=rank,
@@ -261,8 +262,7 @@ def _sandwich(
 
 def _outcomes(term: LinearTerm, study: Study) -> Outcomes:
     """Return a term's rows, with weights that add up to the data's total and not to N."""
-    offsets = np.zeros(term.samples) if term.offsets is None else term.offsets
-    return Outcomes(term.targets, term.weights * (study.weight / study.agents), offsets)
+    return Outcomes.of(term.targets, term.weights * (study.weight / study.agents), term.offsets)
 
 
 def _rows_at(

@@ -12,20 +12,12 @@ from operator import add
 import numpy as np
 
 from mpiopt.arrays import Bools, Floats
+from mpiopt.models.null_model import Outcomes, log_linked_intercept
 from mpiopt.problems.glm import losses
 from mpiopt.problems.problem import Fold
 
 # A row is fitted perfectly if its slope has fallen to this share of an ordinary row's.
 _SATURATED = 1e-5
-
-
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """One agent's targets y, weights w and offsets, each of shape (n,)."""
-
-    targets: Floats
-    weights: Floats
-    offsets: Floats
 
 
 @dataclass(frozen=True)
@@ -94,24 +86,11 @@ class Family:
             total, weight = fold(map(np.array, sums), np.add)
             constant = total / weight
         else:
-            constant = _log_linked_constant(agents, self.power, fold)
+            constant = log_linked_intercept(agents, self.power, fold)
         if constant == -math.inf:
             return 0.0
         values = [own.weights @ self.loss(own.offsets + constant, own.targets)[0] for own in agents]
         return 2 * float(fold(values, add))
-
-
-def _log_linked_constant(agents: Sequence[Outcomes], power: float, fold: Fold) -> float:
-    """Return log(Σ w y m¹⁻ᵖ / Σ w m²⁻ᵖ), where m is the exponential of a row's offset."""
-
-    def logarithms(own: Outcomes) -> Floats:
-        log_weights = np.log(own.weights)
-        above = log_weights + np.log(own.targets) + (1 - power) * own.offsets
-        below = log_weights + (2 - power) * own.offsets
-        return np.logaddexp.reduce([above, below], axis=1)
-
-    above, below = fold([logarithms(own) for own in agents], np.logaddexp)
-    return float(above - below)
 
 
 def _logistic_constant(agents: Sequence[Outcomes], fold: Fold) -> float:

@@ -1,8 +1,7 @@
 """The problems of one cross-validation: that on all rows, and that without each fold."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from operator import add
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.models.linear_model import LinearModel
+from mpiopt.models.log_filter import filtered_log
 from mpiopt.models.objectives import data_term, model_and_problem
 from mpiopt.models.selection.folds import Folds, training_rows
 from mpiopt.models.training import DataOptions
@@ -84,16 +84,6 @@ def with_penalty(request: Request, problem: Problem, value: float) -> Request:
     return replace(request, problem=GivenProblem(problem))
 
 
-@contextmanager
-def without_warnings() -> Iterator[None]:
+def without_warnings() -> AbstractContextManager[None]:
     """Drop the warnings of a fit on the way. The final fit gives those that matter."""
-
-    def is_no_warning(record: logging.LogRecord) -> bool:
-        return record.levelno != logging.WARNING
-
-    log = logging.getLogger("mpiopt")
-    log.addFilter(is_no_warning)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_no_warning)
+    return filtered_log(lambda record: record.levelno != logging.WARNING)
