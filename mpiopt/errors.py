@@ -53,6 +53,13 @@ def counted(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
+def first_few(items: Iterable[object], most: int = 6) -> str:
+    """Return the first `most` of the `items` with commas between them, and how many more follow."""
+    names = [str(item) for item in items]
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
 def as_flags(message: str, keys: Container[str] = ()) -> str:
     """Spell the options in `message` as the command line does: ``--mixing tree``.
 

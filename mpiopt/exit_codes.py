@@ -20,6 +20,7 @@ OF_STATUS = {
     "max_iter": NOT_CONVERGED,
     "diverged": NOT_CONVERGED,
     "stalled": NOT_CONVERGED,
+    "disconnected": NOT_CONVERGED,
     "max_time": RESUMABLE,
     "interrupted": RESUMABLE,
 }

@@ -78,7 +78,7 @@ def projection(_):
     header("network", "method", "s", "latency", "of it the monitor's", "bandwidth", "arithmetic")
     for name, (agents, graph, latency, bandwidth) in NETWORKS.items():
         (layout,) = lay_out(build_graph(graph, agents), 1)
-        shape = layout.most_children, layout.height
+        shape = layout.in_tree.most_children, layout.in_tree.height
         # The traffic is counted in one process, on fewer rows; it hardly depends on them.
         with dense_file(100 * agents, features) as path:
             problem = from_file(path, agents)

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING
 
+from mpiopt.methods.base import Traits
 from mpiopt.methods.registry import REGISTRY, build_method
 from mpiopt.methods.settings import (
     Setting,
@@ -71,6 +72,8 @@ def _describe_built_in(name: str, options: Mapping[str, str]) -> str:
         ("memory", traits.memory),
         ("message", traits.message),
         ("--mixing", ", ".join(traits.mixers)),
+        ("one-way links", _on_one_way_links(traits)),
+        ("lost messages", "sent again" if traits.resends else "replaced by an agent's own value"),
         ("--compress", traits.compress or "not used"),
         ("--max-iter", str(traits.max_iter)),
     ]
@@ -79,6 +82,13 @@ def _describe_built_in(name: str, options: Mapping[str, str]) -> str:
         f"{name}: {entry.summary}\n\n{_aligned(facts)}\n\n{table}\n\n"
         f"{_HOW_TO_SET} In brackets is what a value of none stands for."
     )
+
+
+def _on_one_way_links(traits: Traits) -> str:
+    mixers = traits.one_way_mixers(compresses=traits.compress not in (None, "none"))
+    if len(mixers) == len(traits.mixers):
+        return "yes"
+    return f"with --mixing {' or '.join(mixers)}" if mixers else "no"
 
 
 def _describe_user_method(reference: str, options: Mapping[str, str]) -> str:

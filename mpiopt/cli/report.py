@@ -3,8 +3,9 @@
 import math
 import os
 import sys
+from collections.abc import Mapping
 from time import perf_counter
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from mpiopt.cli.messages import Messages
 from mpiopt.errors import counted
@@ -52,7 +53,7 @@ class ProgressLine:
         ranks = plan.context.network.world.size
         self._messages.say(
             f"{counted(settings['dimension'], 'unknown')}, {counted(settings['agents'], 'agent')} "
-            f"on {counted(ranks, 'rank')}, graph {settings['graph']}"
+            f"on {counted(ranks, 'rank')}, graph {_graph(settings)}"
         )
         self._messages.say(choice.reason or f"{choice.name} with {choice.mixing} mixing")
 
@@ -73,6 +74,12 @@ class ProgressLine:
             print(line, file=sys.stderr, flush=True)
             self._pause = min(_PAUSE_GROWTH * self._pause, _LONGEST_PAUSE)
         self._due = perf_counter() + self._pause
+
+
+def _graph(settings: Mapping[str, Any]) -> str:
+    one_way = " (directed)" if settings["directed"] else ""
+    faults = f", links {settings['links']}" if settings["links"] else ""
+    return settings["graph"] + one_way + faults
 
 
 def format_summary(result: Result) -> str:
@@ -103,6 +110,9 @@ def format_ending(result: Result) -> str:
         f"{format_bytes(result.bytes)} by the method in {counted(result.rounds, 'round')}, "
         f"and {format_bytes(result.monitor_bytes)} by the monitor",
     }
+    if links := result.settings.get("links"):
+        lost = counted(result.lost_messages, "message")
+        rows["links"] = f"{links}, emulated: {lost} lost, and {result.repeated_messages:,} repeated"
     sites = []
     if result.model and "path_loss" in result.model:
         from mpiopt.cli.validation_summary import site_table, validation_rows

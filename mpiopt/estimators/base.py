@@ -50,6 +50,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     agents: int | None = None
     graph: Any = None
     weights: str | None = None
+    links: str | None = None
     method: Any = "auto"
     options: Mapping[str, object] | None = None
     mixing: str | None = None

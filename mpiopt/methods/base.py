@@ -72,8 +72,13 @@ class Context:
 
     @property
     def degrees(self) -> Ints:
-        """Each agent's number of neighbours, of shape (a,)."""
+        """Each agent's number of neighbours that it hears from, of shape (a,)."""
         return self.network.degree.copy()
+
+    @property
+    def out_degrees(self) -> Ints:
+        """Each agent's number of neighbours that it sends to, of shape (a,)."""
+        return np.bincount(self.network.edge_agent, minlength=len(self.owned))
 
     @property
     def samples(self) -> Ints:
@@ -121,7 +126,7 @@ class Context:
         """Return Σ_j w_ij v_j, `rounds` times over, for `values` of shape (a, ...). Collective.
 
         That is the ``gossip`` mixer. ``chebyshev`` averages at least as well, and ``tree`` gives
-        every agent the exact mean. All keep the agents' mean.
+        every agent the exact mean. All keep the agents' mean, unless a message is lost.
         """
         return self.mixer.mix(values, rounds)
 
@@ -151,6 +156,10 @@ class Traits:
         What it needs beyond gradients: ``hessian`` or ``samples``.
     mixers
         The mixers that it can use, its own first.
+    one_way
+        Those of them with which it can do without two-way links.
+    resends
+        Whether it has a lost message sent again. Otherwise it goes on without it.
     compress
         Its own compressor, or None if it can use none.
     matrices, pooled_matrices
@@ -166,12 +175,21 @@ class Traits:
     message: str = "unknown"
     needs: tuple[str, ...] = ()
     mixers: tuple[str, ...] = MIXINGS
+    one_way: tuple[str, ...] = ("tree",)
+    resends: bool = False
     compress: str | None = None
     matrices: float = 0.0
     pooled_matrices: float = 0.0
     monitor_every: int = 10
     max_iter: int = 50_000
     patience: int = 1000
+
+    def one_way_mixers(self, compresses: bool) -> list[str]:
+        """Return the mixers with which it runs on a directed graph."""
+        if compresses and not self.resends:
+            # DisGrem's compressed Hessians go from neighbour to neighbour under every mixer.
+            return []
+        return [name for name in self.mixers if name in self.one_way]
 
 
 class Method(ABC, Generic[S]):

@@ -31,6 +31,7 @@ class Entry(NamedTuple):
 _DISGREM = "published.disgrem"
 _TRACKING = "published.tracking"
 _LOCAL_UPDATES = "published.local_updates"
+_PUSH = "published.push"
 _DPDM = "published.dpdm"
 _PRIMAL_DUAL = "published.primal_dual"
 
@@ -75,6 +76,8 @@ REGISTRY = {
     "esom": Entry(_PRIMAL_DUAL, "ESOM", "multipliers, with a truncated Newton step"),
     "sonata": Entry(_TRACKING, "SONATA", "proximal local Newton on a tracked gradient"),
     "network-giant": Entry(_TRACKING, "Network-GIANT", "local Newton on a tracked gradient"),
+    "push-diging": Entry(_PUSH, "Push-DIGing", "diging by push-sum, for one-way links"),
+    "push-pull": Entry(_PUSH, "Push-Pull", "pulls x and pushes the tracker, for one-way links"),
 }
 
 

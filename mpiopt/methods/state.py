@@ -53,6 +53,11 @@ def map_arrays(state: T, change: Callable[[str, NDArray[Any]], NDArray[Any]], pa
     return changed
 
 
+def copy_of(state: T) -> T:
+    """Return a copy that shares no array with `state`."""
+    return map_arrays(state, lambda name, array: array.copy())
+
+
 def named_arrays(state: object) -> dict[str, NDArray[Any]]:
     """Return the arrays of `state` by name."""
     found: dict[str, NDArray[Any]] = {}

@@ -1,12 +1,16 @@
 """A linear model in which each agent holds only the unknowns of its support."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 from mpiopt.arrays import Floats
 from mpiopt.network.mixing.support_tree import SupportTree
 from mpiopt.network.transport.network import Network
 from mpiopt.problems.glm.block import RowLosses, TermBlock
 from mpiopt.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from mpiopt.network.transport.faults.faulty_network import FaultyNetwork
 
 
 class SupportedModel:
@@ -26,7 +30,11 @@ class SupportedModel:
     @cached_property
     def tree(self) -> SupportTree:
         masks = (term.touched() for term in self._whole_terms)
-        return SupportTree(self._network, masks, self._dimension)
+        if self._network.courier is None:
+            return SupportTree(self._network, masks, self._dimension)
+        from mpiopt.network.mixing.resending_trees import ResendingSupportTree
+
+        return ResendingSupportTree(cast("FaultyNetwork", self._network), masks, self._dimension)
 
     @cached_property
     def terms(self) -> TermBlock:

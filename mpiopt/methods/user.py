@@ -156,6 +156,11 @@ class CheckedContext(Context):
             raise MethodError(
                 f"{self.caller}: context.mix takes one array and a whole number of rounds"
             )
+        if not self.mixer.keeps_mean:
+            raise InputError(
+                f"{self.caller}: context.mix needs two-way links to keep the agents' mean on this "
+                'graph; use `mixing="tree"`, or context.neighbour_sum with context.out_degrees'
+            )
         detail = "" if rounds == 1 else f" for {rounds} rounds"
         return self._exchange("mix", values, lambda rows: self.mixer.mix(rows, rounds), detail)
 

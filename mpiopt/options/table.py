@@ -281,11 +281,12 @@ SOLVER_OPTIONS = (
     ),
     Option("graph", "NAME|FILE", "such as ring or erdos-renyi:0.3 (erdos-renyi)", file_name),
     Option("weights", "RULE", "metropolis (default), max-degree, lazy-metropolis"),
+    Option("links", "FAULTS", "emulate drop:P, outage:P:L or churn:P:L (none)"),
     Option(
         "method", "NAME", "one of `mpiopt methods`, or your own as FILE.py:NAME (auto)", file_name
     ),
     Option("options", "KEY=VALUE", "a setting of the method; repeatable", settings),
-    Option("mixing", "NAME", "gossip, chebyshev, tree (the method's own)"),
+    Option("mixing", "NAME", "gossip, chebyshev, push-sum, tree (the method's own)"),
     Option(
         "compress", "HOW", "of Hessians: lowrank:3, topk:0.1, quantize:8, none (the method's own)"
     ),

@@ -204,12 +204,13 @@ class Assessor:
         earlier = (row.objective for row in reversed(self.rows) if row.iteration <= since)
         return next(earlier, objective) - objective
 
-    def remember(self, assessment: Assessment, rounds: int, seconds: float, sent: int) -> None:
+    def remember(self, assessment: Assessment, seconds: float, sent: int) -> None:
         """Add a scheduled measurement to the history, with what the monitor had `sent` by then."""
         found = assessment.measurement
         self.scale = assessment.scale
         self.retry = assessment.retry
-        self.record(found.as_row(assessment.iteration, rounds, seconds), sent)
+        ledger = self._plan.context.network.ledger
+        self.record(found.as_row(assessment.iteration, ledger, seconds), sent)
 
     def record(self, row: Row, monitor_bytes: int) -> None:
         """Add a row to the history."""

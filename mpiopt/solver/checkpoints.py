@@ -78,6 +78,9 @@ class Checkpoints:
             edge_bytes=stored.edge_bytes,
             evaluations=stored.evaluations,
             rounds=result.rounds,
+            lost=result.lost_messages,
+            repeated=result.repeated_messages,
+            links=earlier.links,
             rows=len(result.history["iteration"]) - 1,
             retry=retry,
         )

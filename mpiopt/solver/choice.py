@@ -10,7 +10,7 @@ from mpiopt.errors import InputError, unknown_name
 from mpiopt.methods.base import MEMBERS_IN_WORDS, MIXINGS, AnyMethod
 from mpiopt.methods.tracked.lbfgs import TrackedLBFGS
 from mpiopt.methods.tracked.newton import TrackedNewton
-from mpiopt.methods.user import resolve_method
+from mpiopt.methods.user import is_built_in, resolve_method
 from mpiopt.network.mixing.compression import LowRank, compressor_named
 from mpiopt.solver.request import Request
 from mpiopt.solver.weighing import cheaper_than_newton
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # Beyond this dimension, forming and sending a few Hessians costs more than hundreds of gradients.
 NEWTON_UP_TO = 1000
 _UNCOMPRESSED = ("tracked-newton", "tracked-lbfgs")
+_PUSH_SUM = "push-sum"
 _COMPRESSED = "tracked-compressed"
 _COMPRESSED_DISGREM = "ce-ada-disgrem"
 AUTOMATIC = (*_UNCOMPRESSED, _COMPRESSED_DISGREM)  # Whose settings auto takes.
@@ -58,8 +59,11 @@ def named_choice(method: object, request: Request) -> Choice:
         )
     traits = resolved.traits
     mixing = request.mixing or traits.mixers[0]
+    if mixing == _PUSH_SUM:
+        # Over two-way links its weights stay at one, which is gossip.
+        mixing = "gossip"
     if mixing not in MIXINGS:
-        raise unknown_name("`mixing`", mixing, MIXINGS)
+        raise unknown_name("`mixing`", mixing, (*MIXINGS, _PUSH_SUM))
     if mixing not in traits.mixers:
         raise InputError(
             f'{name} cannot use `mixing="{mixing}"`: its update is written for single exchanges '
@@ -77,6 +81,19 @@ def named_choice(method: object, request: Request) -> Choice:
         # The usual rank of d/5 suits DisGrem, whose steps rest on the compressed matrix alone.
         compress = traits.compress or compress
     return Choice(name, resolved, mixing, compress)
+
+
+def on_one_way_links(choice: Choice, graph: str) -> Choice:
+    """Return the choice as it runs on the directed `graph`, or refuse one that cannot."""
+    mixers = choice.method.traits.one_way_mixers(compresses=choice.compress != "none")
+    # What a user's method needs shows only in its calls, which are checked.
+    if choice.mixing not in mixers and is_built_in(choice.method):
+        other_way = ', or give it `mixing="tree"`' if "tree" in mixers else ""
+        raise InputError(
+            f"{choice.name} needs two-way links, and the graph {graph} is directed; use auto, "
+            f"push-diging or push-pull{other_way}"
+        )
+    return choice if choice.mixing == "tree" else replace(choice, mixing=_PUSH_SUM)
 
 
 def proximal_form(choice: Choice) -> AnyMethod:
@@ -116,9 +133,11 @@ def automatic_choice(
         if is_open and (cheaper := cheaper_than_newton(problem, network.agents, on_tree, fold)):
             choice = named_choice(cheaper.method, request)
             why = cheaper.reason
+    if network.layout.is_directed:
+        choice = on_one_way_links(choice, network.from_graph(lambda graph: graph.description))
     if request.mixing is None and choice.mixing == "tree":
         edges = network.agents - 1
-        height = network.layout.height
+        height = network.layout.in_tree.height
         why += f"; exact sums over {edges} edges, {height} deep, are the cheapest mixing"
     return replace(choice, reason=f"auto chose {choice.name} with {choice.mixing} mixing: {why}")
 
@@ -221,7 +240,7 @@ def _memory_shortage(
     traits, world = choice.method.traits, network.world
     own = len(network.owned)
     if choice.mixing == "tree":
-        pool = own + network.layout.most_children
+        pool = own + network.layout.in_tree.most_children
     else:
         pool = network.weights.shape[1]
     needed = 8.0 * dimension**2 * (traits.matrices * own + traits.pooled_matrices * pool)

@@ -119,6 +119,7 @@ class Continuation:
         penalties: Floats,
         index: int = 0,
         held_out: HeldOut | None = None,
+        sweeps: Sweeps | None = None,
     ) -> None:
         request = replace(plan.request, tol=max(plan.request.tol, _TOL))
         method = plan.method
@@ -131,7 +132,7 @@ class Continuation:
         if supports := plan.context.supports:
             # This finds the supports, once for all penalties.
             _ = supports.terms
-        self.sweeps = Sweeps(plan.context.network)
+        self.sweeps = sweeps or Sweeps(plan.context.network)
         self._use(index, plan.start)
         self._start_afresh()
 

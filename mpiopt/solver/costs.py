@@ -21,6 +21,8 @@ class Costs:
     monitor_bytes: int
     seconds: float
     timing: Mapping[str, float]
+    lost_messages: int = 0
+    repeated_messages: int = 0
 
     @classmethod
     def none(cls, edges: int) -> Self:
@@ -31,11 +33,15 @@ class Costs:
     def of(cls, result: Result, edge_bytes: Ints) -> Self:
         """Return the totals of a `result`."""
         totals = result.bytes, result.rounds, result.monitor_bytes, result.seconds
-        return cls(edge_bytes, *totals, result.timing)
+        return cls(
+            edge_bytes, *totals, result.timing, result.lost_messages, result.repeated_messages
+        )
 
     def enter(self, of_method: Ledger, of_monitor: Ledger) -> None:
         """Add the traffic to the ledgers of a new solve."""
         of_method.on_each += self.edge_bytes
         of_method.on_tree += self.bytes
         of_method.rounds += self.rounds
+        of_method.lost += self.lost_messages
+        of_method.repeated += self.repeated_messages
         of_monitor.on_tree += self.monitor_bytes

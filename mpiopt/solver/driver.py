@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mpiopt.network.transport.failure import Disconnected
 from mpiopt.network.transport.world import World
 from mpiopt.solver.costs import Costs
 from mpiopt.solver.loop import Hooks, Loop
@@ -51,6 +52,7 @@ def launched(world: World, request: Request, topology: Topology | None) -> Itera
     if topology is None:
         topology = Topology(world, request.agents, request.graph, request.weights, request.seed)
     require_same_request(world, request)
+    topology.set_faults(request.links, request.seed)
     with ExitStack() as stack:
         # Overflow is reported once, as a status, and not as a warning from every rank.
         stack.enter_context(np.errstate(all="ignore"))
@@ -68,6 +70,9 @@ def launched(world: World, request: Request, topology: Topology | None) -> Itera
         earlier = None
         if request.resume and request.output:
             earlier = read_header(world, request.output)
+        if earlier and earlier.result.status == Status.DISCONNECTED:
+            # Before its first iteration a method may have had no state, and nothing is lost.
+            earlier = earlier if earlier.result.iterations else None
         # A run that is resumed may have nothing left to write.
         if output and not earlier:
             output.require_replaceable()
@@ -93,10 +98,25 @@ def run_launched(
                 return earlier.result
 
         hooks.announce(plan)
-        loop = Loop(plan, output, hooks, earlier, spent)
+        try:
+            with plan.context.network.without_faults() if earlier else nullcontext():
+                loop = Loop(plan, output, hooks, earlier, spent)
+        except Disconnected as error:
+            return end_before_the_start(launch, plan, hooks, spent, error)
         # The file is claimed last, so that a run that is refused disturbs no other.
         world.on_root(output.take if output else lambda: None)
         return loop.run()
+
+
+def end_before_the_start(
+    launch: Launch, plan: Plan, hooks: Hooks, spent: Costs | None, error: Disconnected
+) -> Result:
+    """Report the start of a run whose graph has split before its first iteration. Collective."""
+    from mpiopt.solver.disconnection import before_the_start
+
+    loop = Loop(before_the_start(plan), launch.output, hooks, None, spent)
+    launch.topology.world.on_root(launch.output.take if launch.output else lambda: None)
+    return loop.end_disconnected(error)
 
 
 def _is_over(plan: Plan, earlier: Header) -> bool:
@@ -105,6 +125,8 @@ def _is_over(plan: Plan, earlier: Header) -> bool:
     if result.status == Status.CONVERGED:
         # A file of format 1 has no reason, and its claim has yet to be examined.
         return bool(result.reason) and tol >= result.settings["tol"]
+    if result.status == Status.DISCONNECTED:
+        return plan.request.links is not None
     same_tol = tol == result.settings["tol"]
     if result.status == Status.MAX_ITER:
         return same_tol and result.iterations >= plan.max_iter

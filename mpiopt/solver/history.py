@@ -22,6 +22,8 @@ class Row(NamedTuple):
     gradient_evaluations: int
     sample_gradient_evaluations: int
     hessian_evaluations: int
+    lost_messages: int
+    repeated_messages: int
 
 
 def as_columns(rows: list[Row]) -> dict[str, NDArray[Any]]:

@@ -10,8 +10,9 @@ import numpy as np
 
 from mpiopt.arrays import Floats
 from mpiopt.errors import Interrupted, ObjectiveError
-from mpiopt.methods.state import named_arrays
+from mpiopt.methods.state import copy_of, named_arrays
 from mpiopt.methods.tracked.trust_region import TrackedMethod
+from mpiopt.network.transport.failure import Disconnected
 from mpiopt.solver.assessment import Assessment, Assessor
 from mpiopt.solver.checkpoints import Checkpoints
 from mpiopt.solver.costs import Costs
@@ -66,7 +67,14 @@ class Loop:
     """Runs a plan from its start, or from the checkpoint with the header `earlier`. Collective.
 
     A run from the start counts on from what its job has `spent` before it.
+
+    Attributes
+    ----------
+    disconnection
+        What ended the run, if its status is ``disconnected``.
     """
+
+    disconnection: Disconnected | None = None
 
     def __init__(
         self,
@@ -99,13 +107,13 @@ class Loop:
         if plan.context.supports is None:
             starts = np.array(starts, order="C")
         self._monitor = monitor_class(plan)(plan, start, lambda: self._schedule.seconds)
-        if spent:
-            spent.enter(self._network.ledger, self._monitor.sweeps.ledger)
         self._checkpoints = Checkpoints(plan, self._monitor, output)
         self._iteration = 0
 
         self._monitor.check_start(starts)
         self._state = plan.method.init(plan.context, starts)
+        if spent:
+            spent.enter(self._network.ledger, self._monitor.sweeps.ledger)
         if earlier:
             scale = Scale(*(earlier.monitor[name] for name in ("curvature", "reach", "iteration")))
             scale = scale.mapped(self._monitor.local)
@@ -144,8 +152,29 @@ class Loop:
         if self._monitor.has_estimates and self._snapshots is None:
             context = replace(context, show_trial=self._observe)
         while (result := self._check()) is None:
-            self._state = method.step(context, self._state, self._iteration)
+            # Faults can end a step halfway, when it has already overwritten some of the state.
+            state = self._state if self._network.courier is None else copy_of(self._state)
+            try:
+                self._state = method.step(context, state, self._iteration)
+            except Disconnected as error:
+                return self.end_disconnected(error)
             self._iteration += 1
+        return result
+
+    def end_disconnected(self, error: Disconnected) -> Result:
+        """End at the last whole iteration, with the traffic of the one that was given up."""
+        from mpiopt.solver.disconnection import with_parts
+
+        assessor = self._assessor
+        if assessor.rows and assessor.rows[-1].iteration == self._iteration:
+            del assessor.rows[-1], assessor.monitor_bytes[-1]
+        flags = Flags(self._schedule.seconds, False, False, False)
+        ending = assessor.measure(self._state, self._iteration, flags)
+        ending = replace(ending, status=Status.DISCONNECTED)
+        result = self._result(ending, ending.measurement.flags.seconds)
+        result = with_parts(result, error)
+        self.disconnection = error
+        self._save(result)
         return result
 
     def _observe(self, values: Floats, gradients: Floats) -> None:
@@ -198,7 +227,7 @@ class Loop:
             self._warn_of_max_time("left no time for an iteration after the start-up")
         # Only a scheduled measurement leaves a trace, so a stop or a save changes nothing later.
         if is_scheduled and assessment:
-            self._assessor.remember(assessment, self._network.ledger.rounds, flags.seconds, sent)
+            self._assessor.remember(assessment, flags.seconds, sent)
         return None if status == Status.RUNNING else result
 
     def _poll(self, own_flags: Flags) -> Flags:
@@ -270,12 +299,16 @@ class Loop:
         self._go_back(snapshot)
 
     def _snapshot(self) -> Snapshot:
+        courier = self._network.courier
         return Snapshot(
             iteration=self._iteration,
             state=self._state,
             edge_bytes=self._network.ledger.edge_bytes,
             evaluations=self._plan.context.objectives.counts,
             rounds=self._network.ledger.rounds,
+            lost=self._network.ledger.lost,
+            repeated=self._network.ledger.repeated,
+            links=courier.memory() if courier else None,
             rows=len(self._assessor.rows),
             scale=self._assessor.scale,
             retry=self._assessor.retry,
@@ -289,6 +322,10 @@ class Loop:
         ledger.on_each = snapshot.edge_bytes
         ledger.on_all = 0
         ledger.rounds = snapshot.rounds
+        ledger.lost = snapshot.lost
+        ledger.repeated = snapshot.repeated
+        if self._network.courier and snapshot.links:
+            self._network.courier.restore(snapshot.links)
         del self._assessor.rows[snapshot.rows :]
         del self._assessor.monitor_bytes[snapshot.rows :]
         self._assessor.scale = snapshot.scale

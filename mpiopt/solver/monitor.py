@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiopt.arrays import Floats, dot, generator, norm
 from mpiopt.network.mixing.codecs import Bits, Codec, Joined, Plain, Shortened
+from mpiopt.network.transport.network import Ledger
 from mpiopt.problems.evaluation import COUNTS, ObjectiveBlock
 from mpiopt.solver.confirmation.examination import Examiner, Finding, Occasion
 from mpiopt.solver.confirmation.model import Point
@@ -60,10 +61,11 @@ class Measurement:
     point: Point | None
     is_exact: bool = True
 
-    def as_row(self, iteration: int, rounds: int, seconds: float) -> Row:
-        """Return the row of the history that records it."""
+    def as_row(self, iteration: int, ledger: Ledger, seconds: float) -> Row:
+        """Return the row of the history that records it, with the method's `ledger`."""
         measures = (self.objective, self.gradient_norm, self.consensus, self.error)
-        return Row(iteration, *measures, seconds, self.bytes, rounds, *self.counts)
+        costs = (seconds, self.bytes, ledger.rounds, *self.counts, ledger.lost, ledger.repeated)
+        return Row._make((iteration, *measures, *costs))
 
 
 class Monitor:

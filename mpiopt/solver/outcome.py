@@ -17,7 +17,7 @@ from mpiopt.solver.sweeps import Sweeps
 _log = logging.getLogger("mpiopt")
 
 # A run with one of these is to be resumed, and its checkpoint cannot wait.
-_UNFINISHED = (Status.RUNNING, Status.INTERRUPTED, Status.MAX_TIME)
+_UNFINISHED = (Status.RUNNING, Status.INTERRUPTED, Status.MAX_TIME, Status.DISCONNECTED)
 
 
 class Results:
@@ -39,7 +39,11 @@ class Results:
         reason, diagnosis = diagnose(plan, ending.status, ending.finding, found, ending.scale)
         if ending.status == Status.CONVERGED and diagnosis and network.world.rank == 0:
             _log.warning("%s", diagnosis)
-        row = found.as_row(ending.iteration, network.ledger.rounds, seconds)
+        if network.courier is not None:
+            from mpiopt.solver.disconnection import blamed_on_losses
+
+            diagnosis = blamed_on_losses(plan, ending.status) or diagnosis
+        row = found.as_row(ending.iteration, network.ledger, seconds)
         return Result(
             status=ending.status.value,
             iterations=ending.iteration,
@@ -64,6 +68,8 @@ class Results:
             gap=ending.finding.gap,
             diagnosis=diagnosis,
             monitor_history=np.array([*assessor.monitor_bytes, sweeps.bytes]),
+            lost_messages=network.ledger.lost,
+            repeated_messages=network.ledger.repeated,
         )
 
     def _model(self, x: Floats, status: Status, reason: Reason) -> Mapping[str, Any] | None:

@@ -33,6 +33,7 @@ from mpiopt.solver.choice import (
     automatic_choice,
     check_choice,
     named_choice,
+    on_one_way_links,
     proximal_form,
     resumed_choice,
 )
@@ -113,6 +114,8 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
 
     default_agents = earlier.get("agents") or request.default_agents(world.size)
     network = topology.connect(request.agents, default_agents)
+    if choice is not None and network.layout.is_directed:
+        choice = on_one_way_links(choice, topology.description["graph"])
     problem = request.problem.build(network.agents, network.owned, world.fold)
     problem = with_nonsmooth(problem, request)
     if world.rank == 0 and (warning := scaled_bounds_warning(problem)):
@@ -149,7 +152,8 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
     if problem.nonsmooth:
         method = proximal_form(choice)
     wide = None
-    if uses_supports(choice, problem, x0.ndim == 1, earlier):
+    # A support follows one tree, and a directed graph has two.
+    if not network.layout.is_directed and uses_supports(choice, problem, x0.ndim == 1, earlier):
         wide = wide_fit(choice, problem, start, network, earlier)
         method = wide.method
         problem = wide.problem
@@ -158,6 +162,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         starts = np.broadcast_to(start, (len(starts), len(start)))
         objectives = objectives_of(problem, network, len(start))
     check_memory_of_agents(problem, network, wide is not None)
+    network.resends = method.traits.resends
     context = Context(
         objectives=objectives,
         network=network,
@@ -182,6 +187,7 @@ def make_plan(topology: Topology, request: Request, resumed: Header | None) -> P
         "merged_columns": bool(wide and wide.merged),
         "agents": network.agents,
         **topology.description,
+        "links": request.links,
         "dimension": dimension,
         "problem": dict(problem.identity),
         "seed": request.seed,

@@ -38,6 +38,8 @@ class Request:
         What messages call the start, with its file if it has one.
     lower, upper
         A number, or one for each entry of x.
+    links
+        The faults to emulate, such as ``"drop:0.2"``, in their one spelling, or None for none.
     method
         A name from the registry, ``FILE.py:NAME``, or a `Method`.
     checkpoint_every
@@ -54,6 +56,7 @@ class Request:
     agents: int | None = None
     graph: Any = DEFAULT_GRAPH
     weights: str | None = None
+    links: str | None = None
     method: Any = "auto"
     options: Mapping[str, object] = field(default_factory=dict)
     mixing: str | None = None
@@ -78,6 +81,7 @@ class Request:
             raise InputError("`l1` must be finite")
         object.__setattr__(self, "lower", checked_bound(self.lower, "`lower`", math.inf))
         object.__setattr__(self, "upper", checked_bound(self.upper, "`upper`", -math.inf))
+        object.__setattr__(self, "links", checked_links(self.links))
         if self.x0 is not None:
             object.__setattr__(self, "x0", checked_start(self.x0, "`x0`"))
         if not isinstance(self.options, Mapping):
@@ -143,6 +147,17 @@ def checked_number(keyword: str, value: Any, kind: type, least: int) -> Any:
     if not (is_number and value >= least):
         raise InputError(f"`{keyword}` must be {noun} of at least {least}, not {value!r}")
     return int(value) if kind is Integral else float(value)
+
+
+def checked_links(links: object) -> str | None:
+    """Return the option `links` as results record it, or None if it means no faults."""
+    if links is None:
+        return None
+    # Most runs have no faults, and should not wait for this import.
+    from mpiopt.network.transport.faults.models import parse_links
+
+    model = parse_links(links)
+    return None if model is None else str(model)
 
 
 def checked_start(x0: ArrayLike | None, name: str) -> Floats:

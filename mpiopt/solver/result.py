@@ -23,6 +23,7 @@ class Status(StrEnum):
     MAX_ITER = "max_iter"
     DIVERGED = "diverged"
     STALLED = "stalled"
+    DISCONNECTED = "disconnected"
     MAX_TIME = "max_time"
     INTERRUPTED = "interrupted"
 
@@ -52,6 +53,7 @@ _MESSAGES = {
         "no more progress is being made; check the derivatives (`check_derivatives`), add a "
         "penalty if there is no minimiser, or loosen `tol`"
     ),
+    "disconnected": "the faults of `links` have split the graph for too long",
     "max_time": "the time was up; `resume` continues a run that has an `output`",
     "interrupted": "the run was asked to stop; `resume` continues a run that has an `output`",
 }
@@ -59,6 +61,7 @@ _MESSAGES = {
 SUMMARY_KEYS = (
     "status", "iterations", "objective", "gradient_norm", "consensus", "x", "bytes", "rounds",
     "monitor_bytes", "seconds", "method", "agents", "ranks", "dimension", "samples",
+    "lost_messages", "repeated_messages",
 )  # fmt: skip
 
 
@@ -85,7 +88,8 @@ class Result:
     Attributes
     ----------
     status
-        ``converged``, ``max_iter``, ``diverged``, ``stalled``, ``max_time`` or ``interrupted``.
+        ``converged``, ``max_iter``, ``diverged``, ``stalled``, ``disconnected``, ``max_time`` or
+        ``interrupted``.
     x, objective, gradient_norm, consensus
         The mean of the agents' iterates; F and ‖∇F‖ there; and the agents' root-mean-square
         distance from it.
@@ -114,6 +118,11 @@ class Result:
     monitor_history
         `monitor_bytes` so far, for each row of the history. It is kept apart because a callback
         or a resume can change it. It is empty for a file that was written without it.
+    lost_messages, repeated_messages
+        Under `links`: the messages that did not arrive, acknowledgements and probes included, and
+        the copies that followed a first one.
+    parts
+        For ``disconnected``: the groups of agents that could still reach each other.
     """
 
     status: str
@@ -139,6 +148,9 @@ class Result:
     gap: float = math.nan
     diagnosis: str = field(default="", repr=False)
     monitor_history: Ints = field(default_factory=lambda: np.empty(0, np.int64), repr=False)
+    lost_messages: int = 0
+    repeated_messages: int = 0
+    parts: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
 
     @property
     def error(self) -> float:
@@ -184,6 +196,8 @@ class Result:
         values["x"] = [_finite(entry) for entry in self.x.tolist()]
         if self.samples is None:
             del values["samples"]
+        if self.parts:
+            values["parts"] = [list(part) for part in self.parts]
         return values
 
 

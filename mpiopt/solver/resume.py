@@ -9,9 +9,10 @@ import numpy as np
 from mpiopt.arrays import Floats, norm
 from mpiopt.errors import InputError
 from mpiopt.solver.plan import Plan
+from mpiopt.solver.result import Status
 from mpiopt.solver.storage.checkpoint import Header, restore
 
-_BINDING = ("agents", "dimension", "method", "mixing", "compress", "seed")
+_BINDING = ("agents", "dimension", "method", "mixing", "compress", "seed", "links")
 _SAME_OBJECTIVE = 1e-9  # other hardware may round differently
 _EXCERPT = 70  # The most characters of a value that a message shows.
 
@@ -41,7 +42,11 @@ def check_same_run(plan: Plan, header: Header) -> None:
     path = plan.request.output
     world = plan.context.network.world
     assert path is not None
-    if differences := _differences(header.result.settings, plan.settings):
+    settings = {"links": None, **header.result.settings}
+    if header.result.status == Status.DISCONNECTED and plan.request.links is None:
+        # Mending the links is the way to finish such a run.
+        settings["links"] = None
+    if differences := _differences(settings, plan.settings):
         raise InputError(f"cannot resume {path}: {'; '.join(differences)}")
     points = header.monitor["start"], plan.from_user(header.result.x)
     now = np.stack([fingerprint(plan, x) for x in points], axis=1)

@@ -18,7 +18,7 @@ from mpiopt.errors import InputError, RunError, unknown_name
 from mpiopt.methods.base import AnyMethod
 from mpiopt.problems.objective import Objective
 from mpiopt.problems.sources import GivenObjectives
-from mpiopt.solver.request import DEFAULT_GRAPH, Request, checked_start
+from mpiopt.solver.request import DEFAULT_GRAPH, Request, checked_links, checked_start
 from mpiopt.solver.result import Progress, Result
 from mpiopt.system.platforms import require_posix
 
@@ -52,6 +52,8 @@ class Session:
         N. By default the first solve settles it, as `solve` does.
     graph, weights, comm
         As for `solve`.
+    links
+        The faults of every solve that names no others.
     seed
         The seed of a random graph, and of every solve that names no other.
 
@@ -68,6 +70,7 @@ class Session:
         agents: int | None = None,
         graph: Any = DEFAULT_GRAPH,
         weights: str | None = None,
+        links: str | None = None,
         seed: int = 0,
         comm: Any = None,
     ) -> None:
@@ -78,6 +81,7 @@ class Session:
         self._world = World(comm)
         self._is_solving = False
         try:
+            self._links = checked_links(links)
             self._topology = Topology(self._world, agents, graph, weights, seed)
             if agents is not None:
                 self._topology.connect()
@@ -142,6 +146,7 @@ class Session:
             if name in keywords and keywords[name] is None:
                 del keywords[name]
         keywords.setdefault("seed", self._topology.seed)
+        keywords.setdefault("links", self._links)
         problem = GivenObjectives(objectives, start.shape[-1])
         return Request(problem=problem, x0=start, agents=agents, **keywords)
 
@@ -156,6 +161,7 @@ def solve(
     agents: int | None = None,
     graph: Any = DEFAULT_GRAPH,
     weights: str | None = None,
+    links: str | None = None,
     method: str | AnyMethod | type[AnyMethod] = "auto",
     options: Mapping[str, object] | None = None,
     mixing: str | None = None,
@@ -192,7 +198,9 @@ def solve(
         ranks if there are several, or 10.
     graph, weights
         A family such as ``"ring"``, a file, a networkx graph or a weight matrix; and the rule
-        for its weights.
+        for its weights. A ``networkx.DiGraph`` has one-way links.
+    links
+        Faults to emulate: ``"drop:P"``, ``"outage:P:L"`` or ``"churn:P:L"``.
     method, options, mixing, compress
         One of `method_names` or your own `Method`; its settings; and its mixer and compressor if
         not its own.
@@ -228,6 +236,7 @@ def solve(
             l1=l1,
             lower=lower,
             upper=upper,
+            links=links,
             method=method,
             options=options,
             mixing=mixing,

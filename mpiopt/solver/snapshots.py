@@ -5,14 +5,14 @@ all hold the iteration of any check that one has left.
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Any, TypeVar
 
 from mpiopt.arrays import Floats, Ints
 from mpiopt.errors import Interrupted
-from mpiopt.methods.state import map_arrays
+from mpiopt.methods.state import copy_of
 from mpiopt.network.transport.world import World
 from mpiopt.solver.monitor import Measurement
 from mpiopt.solver.schedule import POLL_EVERY
@@ -28,13 +28,19 @@ _DOUBTFUL_SECONDS = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A rank's part of the run after a step, and before that iteration's measurement."""
+    """A rank's part of the run after a step, and before that iteration's measurement.
+
+    `links` is the `Courier.memory` of a run with faults.
+    """
 
     iteration: int
     state: Any
     edge_bytes: Ints
     evaluations: Ints
     rounds: int
+    lost: int
+    repeated: int
+    links: Mapping[str, Any] | None
     rows: int
     scale: Scale
     retry: Retry
@@ -70,7 +76,7 @@ class Snapshots:
 
     def add(self, snapshot: Snapshot) -> None:
         """Keep a copy of `snapshot`, whose arrays the next step may overwrite."""
-        state = map_arrays(snapshot.state, lambda name, array: array.copy())
+        state = copy_of(snapshot.state)
         copy = replace(snapshot, state=state, evaluations=snapshot.evaluations.copy())
         self._snapshots.append((snapshot.iteration, monotonic(), copy))
 

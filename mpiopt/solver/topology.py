@@ -37,6 +37,7 @@ class Topology:
         self._weights = weights
         self._network: Network | None = None
         self._mixers: dict[str, Mixer] = {}
+        self.set_faults(None, self.seed)
         given = {"agents": self._agents, "weights": weights, "seed": self.seed}
         texts = {name: repr(value) for name, value in given.items()}
         require_same(world, {**texts, "graph": _graph_in_brief(graph)})
@@ -45,6 +46,12 @@ class Topology:
     def agents(self) -> int | None:
         """N, or None while it is still open."""
         return self._network.agents if self._network else self._agents
+
+    def set_faults(self, links: str | None, seed: int) -> None:
+        """Have the solves from now on meet these faults, one after the other. Not collective."""
+        self._links = links
+        self._fault_seed = seed
+        self._is_new_job = True
 
     def connect(self, agents: int | None = None, default_agents: int | None = None) -> Network:
         """Return the network, with an empty ledger.
@@ -59,9 +66,12 @@ class Topology:
                 default_agents = agents_by_default(world.size)
             if world.rank == 0:
                 graph = self._build_graph(self._agents or agents, default_agents)
-            network = Network(world, graph)
-            self.description = network.from_graph(_describe)
-            self._network = network
+            self._network = self._new_network(graph)
+            self.description = self._network.from_graph(_describe)
+        elif self._is_new_job and (self._links or self._network.courier):
+            self._network.reset()
+            self._network = self._new_network(self._network.graph)
+        self._is_new_job = False
         self._network.reset()
         return self._network
 
@@ -71,6 +81,14 @@ class Topology:
         if name not in self._mixers:
             self._mixers[name] = mixer_class(name)(self._network)
         return self._mixers[name]
+
+    def _new_network(self, graph: Graph | None) -> Network:
+        self._mixers.clear()
+        if self._links is None:
+            return Network(self.world, graph)
+        from mpiopt.network.transport.faults.faulty_network import FaultyNetwork
+
+        return FaultyNetwork(self.world, graph, self._links, self._fault_seed)
 
     def _build_graph(self, agents: int | None, default_agents: int) -> Graph:
         # Only rank 0 pays for importing the families.
@@ -113,6 +131,7 @@ def _describe(graph: Graph) -> dict[str, Any]:
         "graph": graph.description,
         "graph_digest": digest(np.concatenate([weights.indptr, weights.indices, rounded])),
         "weights_named": graph.weights_named,
+        "directed": graph.is_directed,
     }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from mpiopt.arrays import Floats, dot
 from mpiopt.curvature.limited_memory import two_loop
 from mpiopt.curvature.preconditioners import best_factor, blends, factor_solve, woodbury
-from mpiopt.methods.base import Context, Traits
+from mpiopt.methods.base import MIXINGS, Context, Traits
 from mpiopt.methods.settings import setting
 from mpiopt.methods.tracked.acceptance import Trial
 from mpiopt.methods.tracked.lbfgs import bits_votes, lengthened
@@ -112,6 +112,8 @@ class TrackedCompressed(TrackedMethod[Preconditioned]):
             message="d, and now and then a compressed Hessian",
             needs=("hessian",),
             mixers=("tree", "chebyshev", "gossip"),
+            one_way=MIXINGS,
+            resends=True,
             compress="lowrank:3",
             matrices=5,
             pooled_matrices=2,

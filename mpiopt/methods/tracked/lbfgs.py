@@ -7,7 +7,7 @@ import numpy as np
 from mpiopt.arrays import Floats, dot, norm
 from mpiopt.curvature.limited_memory import two_loop
 from mpiopt.curvature.memoryless import ratio
-from mpiopt.methods.base import Context, Traits
+from mpiopt.methods.base import MIXINGS, Context, Traits
 from mpiopt.methods.settings import setting
 from mpiopt.methods.tracked.acceptance import GROWTH, Trial
 from mpiopt.methods.tracked.messages import RoundPlan
@@ -57,6 +57,8 @@ class TrackedLBFGS(TrackedMethod[LimitedMemory]):
             memory="O(md)",
             message="d, at reduced precision",
             mixers=("tree", "chebyshev", "gossip"),
+            one_way=MIXINGS,
+            resends=True,
             monitor_every=1,
             max_iter=20_000,
             patience=200,

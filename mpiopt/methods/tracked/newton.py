@@ -15,7 +15,7 @@ from mpiopt.curvature.trust_region import (
     product,
     secant_step,
 )
-from mpiopt.methods.base import Context, Traits
+from mpiopt.methods.base import MIXINGS, Context, Traits
 from mpiopt.methods.settings import setting
 from mpiopt.methods.tracked.acceptance import Trial
 from mpiopt.methods.tracked.hessian_bits import (
@@ -92,6 +92,8 @@ class TrackedNewton(TrackedMethod[NewtonModel]):
             message="d, and now and then d(d+1)/2, at reduced precision",
             needs=("hessian",),
             mixers=("tree", "chebyshev", "gossip"),
+            one_way=MIXINGS,
+            resends=True,
             matrices=4,
             pooled_matrices=2,
             monitor_every=1,

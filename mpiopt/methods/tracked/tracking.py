@@ -13,7 +13,7 @@ from mpiopt.methods.base import Context
 from mpiopt.methods.tracked.acceptance import Trial, value_change
 from mpiopt.methods.tracked.messages import RoundPlan, sum_to_roots
 from mpiopt.methods.tracked.state import M, TrackedState, TrustRegion
-from mpiopt.network.mixing.codecs import Codec, Plain
+from mpiopt.network.mixing.codecs import Codec
 from mpiopt.problems.precision import working_precision
 
 # If the consensus error may exceed this share of the promised decrease, it may be what rejected
@@ -91,16 +91,14 @@ def _local_change(
     region = state.regions.rows
     excused = np.minimum(region.consensus_error_bound, accuracy * region.total_decrease)
     roots = context.mixer.roots
-    promised = context.mixer.share * abs(dot(state.gradient_tracker[roots], step[roots]))
+    promised = np.ravel(context.mixer.share) * abs(dot(state.gradient_tracker[roots], step[roots]))
     change[roots] -= np.minimum(excused, _EXCUSE_PER_ACCURACY * accuracy * promised)
     return change
 
 
 def mean_of_starts(context: Context, x: Floats) -> Floats:
     """Bring the agents together, since the roots model F at a single point. Collective."""
-    if context.mixer.exact:
-        return context.mix(x)
-    return context.mixer.sum(x, Plain(x.shape[1]), _START_ACCURACY)
+    return context.mixer.consensus(x, _START_ACCURACY)
 
 
 def in_consensus(
@@ -108,7 +106,7 @@ def in_consensus(
 ) -> Floats:
     """Return the agents' x, mixed tightly as the `plan` to restore consensus asks. Collective."""
     tight = replace(plan, restart=state.plan.restart).mixing_accuracy(accuracy)
-    return context.mixer.sum(state.x, Plain(state.x.shape[1]), tight)
+    return context.mixer.consensus(state.x, tight)
 
 
 def peak_gradient(state: TrackedState[M], trial: Trial) -> Floats:

@@ -210,5 +210,5 @@ def _state(
         sent=Ragged(copies.sent, tree.sent_lengths),
         received=Ragged(copies.received, tree.received_lengths),
         plan=plans,
-        model=Ragged(model, (context.network.layout.parent < 0).astype(np.int64)),
+        model=Ragged(model, (context.network.layout.in_tree.parent < 0).astype(np.int64)),
     )

@@ -12,17 +12,19 @@ from mpiopt.models.inference.requirements import check_data
 from mpiopt.models.objectives import identity_of
 from mpiopt.models.selection.folds import Folds, make_folds
 from mpiopt.models.selection.record import Record
-from mpiopt.models.selection.stages import with_penalty
+from mpiopt.models.selection.stages import GivenProblem, with_penalty, without_warnings
 from mpiopt.models.selection.stored import stored_entries
 from mpiopt.models.selection.unfinished import stored_record
 from mpiopt.models.selection.validation import Validation
 from mpiopt.models.training import DataOptions, problem_of
 from mpiopt.models.training_rows import TrainingRows, read_rows
+from mpiopt.network.transport.failure import Disconnected
 from mpiopt.network.transport.network import Network
-from mpiopt.solver.choice import named_choice
+from mpiopt.solver.choice import named_choice, on_one_way_links
 from mpiopt.solver.costs import Costs
-from mpiopt.solver.driver import Launch, run_launched
+from mpiopt.solver.driver import Launch, end_before_the_start, run_launched
 from mpiopt.solver.loop import Hooks
+from mpiopt.solver.plan import make_plan
 from mpiopt.solver.request import Request
 from mpiopt.solver.result import Result
 from mpiopt.solver.resume import changes
@@ -39,11 +41,14 @@ def run_validated(launch: Launch, request: Request, hooks: Hooks) -> Result:
     assert isinstance(options, DataOptions)
     topology, _, earlier = launch
     world = topology.world
+    choice = None
     if not (isinstance(request.method, str) and request.method == "auto"):
-        # A misspelt name should not wait for the data.
-        named_choice(request.method, request)
+        # A method that will be refused should not wait for the data.
+        choice = named_choice(request.method, request)
     agents = earlier.result.agents if earlier else request.default_agents(world.size)
     network = topology.connect(request.agents, agents)
+    if choice is not None and network.layout.is_directed:
+        on_one_way_links(choice, topology.description["graph"])
     with options.memory_checked():
         data = read_rows(options, network.agents, network.owned, world.fold)
     # Only the last fit makes a table, and its refusal should not wait for the folds.
@@ -58,8 +63,15 @@ def run_validated(launch: Launch, request: Request, hooks: Hooks) -> Result:
         folds = make_folds(data, options, network.agents, network.owned, world.fold)
         validation = Validation(launch, request, hooks, network, data, folds)
         with limited_threads(world.cores):
-            if result := validation.run():
-                return result
+            try:
+                if result := validation.run():
+                    return result
+            except Disconnected as error:
+                problem = problem_of(data, options, network.agents, network.owned, world.fold)
+                request = replace(request, problem=GivenProblem(problem))
+                with without_warnings():
+                    plan = make_plan(topology, request, None)
+                return end_before_the_start(launch, plan, hooks, validation.costs, error)
         entries = _entries(validation, folds, options, warn=world.rank == 0)
         costs = validation.costs
         launch = launch._replace(earlier=None)

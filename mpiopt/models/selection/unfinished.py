@@ -44,7 +44,8 @@ def unfinished_result(
     x = plan.to_user(plan.start)
     assert plan.problem.describe is not None
     measures = (record.null_value, record.null_gradient_norm, 0.0, math.inf)
-    row = Row(0, *measures, costs.seconds, costs.bytes, costs.rounds, 0, 0, 0, 0)
+    losses = (costs.lost_messages, costs.repeated_messages)
+    row = Row(0, *measures, costs.seconds, costs.bytes, costs.rounds, 0, 0, 0, 0, *losses)
     diagnosis = (
         "cross-validation has not finished, so x is the null model; `resume` continues a run "
         "that has an `output`"
@@ -81,6 +82,8 @@ def unfinished_result(
         model=plan.problem.describe(x),
         diagnosis=diagnosis,
         monitor_history=np.array([costs.monitor_bytes]),
+        lost_messages=costs.lost_messages,
+        repeated_messages=costs.repeated_messages,
     )
 
 
@@ -113,4 +116,6 @@ def restore(plan: Plan, earlier: checkpoint.Header, path: Continuation | None) -
     stored = checkpoint.restore(network.world, plan.request.output, like)
     if path and stored.state:
         path.restore(stored.state, earlier.monitor)
+    if network.courier and earlier.links:
+        network.courier.restore(earlier.links)
     return Costs.of(earlier.result, stored.edge_bytes)

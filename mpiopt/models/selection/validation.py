@@ -5,6 +5,8 @@ be saved, and stopped.
 """
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -26,6 +28,7 @@ from mpiopt.models.selection.stages import (
 )
 from mpiopt.models.training import DataOptions
 from mpiopt.models.training_rows import TrainingRows
+from mpiopt.network.transport.failure import Disconnected
 from mpiopt.network.transport.network import Network
 from mpiopt.solver.continuation import Continuation, HeldOut
 from mpiopt.solver.costs import Costs
@@ -98,7 +101,10 @@ class Validation:
         self._progress_due = 0.0
 
     def run(self) -> Result | None:
-        """Return None once a final fit can follow, and else the result with which the job ends."""
+        """Return None once a final fit can follow, and else the result with which the job ends.
+
+        If the graph stays split, it raises `Disconnected`, with `costs` up to date.
+        """
         earlier = self._launch.earlier
         if earlier:
             self._resume(earlier)
@@ -110,8 +116,9 @@ class Validation:
         output = self._launch.output
         self._world.on_root(output.take if output else lambda: None)
         while True:
-            if self._path and (result := self._follow(self._path)):
-                return result
+            with self._counted_if_disconnected():
+                if self._path and (result := self._follow(self._path)):
+                    return result
             is_last = self.record.stage + 1 == len(self._held_out)
             losses, _ = self.record.mean_losses(self._folds.usable)
             if is_last and self._options.cv and not np.isfinite(losses).any():
@@ -150,10 +157,14 @@ class Validation:
         source = GivenProblem(penalties.intercept_problem(stage.problem, features))
         request = Request(problem=source, mixing=self._request.mixing, tol=_NULL_TOL)
         with without_warnings():
-            result = Loop(
-                make_plan(self._launch.topology, request, None), None, Hooks(), None
-            ).run()
+            self._plan = make_plan(self._launch.topology, request, None)
+            self._count_from(self.costs)
+            with self._counted_if_disconnected():
+                loop = Loop(self._plan, None, Hooks(), None)
+            result = loop.run()
         self.costs = Costs.of(result, self._network.ledger.edge_bytes)
+        if loop.disconnection:
+            raise loop.disconnection
         # Adding one number to the intercepts of all classes changes nothing.
         return result.x - result.x.mean() if len(result.x) > 1 else result.x
 
@@ -172,8 +183,9 @@ class Validation:
     def _begin(self, stage: Stage) -> None:
         """Start the path of `stage`."""
         self._set_plan(stage, None)
-        self._path = self._new_path()
         self._count_from(self.costs)
+        with self._counted_if_disconnected():
+            self._path = self._new_path()
         if len(self._held_out) <= _FEW_PATHS:
             self._progress_due = 0.0
 
@@ -185,13 +197,14 @@ class Validation:
         self._set_plan(self._make_stage(), earlier)
         check_same_run(self._plan, earlier)
         self._plan = replace(self._plan, start=earlier.monitor["start"])
-        self._path = None if self._has_ended() else self._new_path()
+        self._sweeps = Sweeps(self._network)
+        with self._network.without_faults():
+            self._path = None if self._has_ended() else self._new_path()
         self.costs = unfinished.restore(self._plan, earlier, self._path)
         # The checkpoint has counted the start of the fit that is under way.
         self._network.ledger.clear()
-        self._sweeps = self._path.sweeps if self._path else Sweeps(self._network)
         self._sweeps.ledger.clear()
-        self._count_from(self.costs)
+        self._count_from(self.costs, self._sweeps)
         if earlier.result.status != record.failure:
             self._say("resuming the cross-validation in %s", self._request.output)
 
@@ -222,8 +235,9 @@ class Validation:
                 least_loss=_LEAST_LOSS * abs(record.null_value),
                 spreads=Scales.of(self._stage.problem, fold).spreads,
             )
-        path = Continuation(self._plan, self._options.cv, record.penalties, record.index, held_out)
-        self._sweeps = path.sweeps
+        path = Continuation(
+            self._plan, self._options.cv, record.penalties, record.index, held_out, self._sweeps
+        )
         if not self._checks:
             self._schedule.expect_checkpoints_of(path.state_bytes * self._world.size)
         return path
@@ -232,7 +246,16 @@ class Validation:
         # The flags are asked for at every measurement, which to the schedule is one iteration.
         self._schedule = Schedule(self._request, 1, self._hooks.launched, seconds)
 
-    def _count_from(self, costs: Costs) -> None:
+    @contextmanager
+    def _counted_if_disconnected(self) -> Iterator[None]:
+        try:
+            yield
+        except Disconnected:
+            self.costs = self._costs_now()
+            raise
+
+    def _count_from(self, costs: Costs, sweeps: Sweeps | None = None) -> None:
+        self._sweeps = sweeps or Sweeps(self._network)
         costs.enter(self._network.ledger, self._sweeps.ledger)
         self._results = Results(self._plan, costs.timing)
 
@@ -289,9 +312,8 @@ class Validation:
         sent, times = zip(*self._world.allgather(own), strict=True)
         seconds = max(times)
         timing = self._results.timing(self._sweeps, seconds)
-        return Costs(
-            ledger.edge_bytes, sum(sent), ledger.rounds, self._sweeps.bytes, seconds, timing
-        )
+        totals = (sum(sent), ledger.rounds, self._sweeps.bytes, seconds)
+        return Costs(ledger.edge_bytes, *totals, timing, ledger.lost, ledger.repeated)
 
     def _saved(self, status: Status) -> Result:
         """Return the result as it stands, and write it if there is an output."""

@@ -16,17 +16,19 @@ _NETWORKX_START = re.compile(r"#.*\n# GMT ")
 _NODE_AND_COLON = re.compile(r"^([^\s:#%]+) ?:(?=\s|$)", re.MULTILINE)
 
 
-def parse_adjacency_list(text: str, rows: list[Row], suffixes: list[str]) -> nx.Graph | None:
-    """Return the graph if each row is a node and its neighbours, and otherwise None."""
+def parse_adjacency_list(
+    text: str, rows: list[Row], suffixes: list[str], kind: type[nx.Graph]
+) -> nx.Graph | None:
+    """Return a graph of this `kind` if each row is a node and its neighbours, and else None."""
     is_declared = "adjlist" in suffixes or bool(_NETWORKX_START.match(text))
     if is_declared and re.search(r"\}$", text, re.MULTILINE):
-        return nx.parse_multiline_adjlist(filter(None, text.split("\n")))
+        return nx.parse_multiline_adjlist(filter(None, text.split("\n")), create_using=kind)
     without_colons, colons = _NODE_AND_COLON.subn(r"\1 ", text)
     if rows and colons == len(rows):
         rows = split_rows(re.sub(r"[,\[\]]", " ", without_colons))
     elif not (is_declared or _are_adjacency_lists(rows)):
         return None
-    graph = nx.empty_graph(row.fields[0] for row in rows)
+    graph = nx.empty_graph((row.fields[0] for row in rows), kind)
     for row in rows:
         graph.add_edges_from((row.fields[0], name) for name in row.fields[1:] if name)
     return graph

@@ -7,6 +7,7 @@ of an edge. Where another reading would give another graph, the file is refused.
 import logging
 import re
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import networkx as nx
@@ -32,10 +33,15 @@ _MISSING = re.compile(r"n/?a|nan|null|none|-?inf(?:inity)?|[-?]|#.*[!?a]", re.IG
 _COUNT_WORD = re.compile(r"(?:[nm]|nodes|vertices|agents|edges|links)[:=]?", re.IGNORECASE)
 # Among at least this many numbered nodes, a word with a digit that stands once is probably a slip.
 _MANY_NUMBERS = 5
+_FORWARD = ("->", "-->", "=>", "→")
+_BACKWARD = ("<-", "<--", "←")
+_TWO_WAY = ("--", "<->", "↔")
+
+Link = tuple[Hashable, Hashable]
 
 
-def parse_edge_list(rows: list[Row], path: str) -> nx.Graph:
-    """Return the undirected graph that `rows` list."""
+def parse_edge_list(rows: list[Row], path: str, kind: type[nx.Graph]) -> nx.Graph:
+    """Return the graph of this `kind` that `rows` list."""
     header, rows = _split_header(rows, path)
     rows = _without_units_and_totals(rows, header)
     # Below a header that names the ends, every line is an edge.
@@ -61,8 +67,10 @@ def parse_edge_list(rows: list[Row], path: str) -> nx.Graph:
     uses = Counter(name for edge in edges for name in edge)
     numbers = {name: integer(name) for name in uses}
     _check_numbers(edges, rows, numbers, uses, path)
-    if None not in numbers.values():
-        graph = nx.Graph((numbers[u], numbers[v]) for u, v in edges)
+    is_numbered = None not in numbers.values()
+    links = [(numbers[u], numbers[v]) for u, v in edges] if is_numbered else edges
+    graph = kind(_along_arrows(links, rows, columns, kind is nx.DiGraph, path))
+    if is_numbered:
         if header is None and not counts:
             _doubt_numbered_header(rows[0], graph, path)
         return graph
@@ -74,7 +82,32 @@ def parse_edge_list(rows: list[Row], path: str) -> nx.Graph:
             f"{rows[0]} shares no node with another line, so it is a header or the graph is "
             "disconnected; start a title with #, and call the ends source and target in a header",
         )
-    return nx.Graph(edges)
+    return graph
+
+
+def _along_arrows(
+    links: Sequence[Link], rows: list[Row], columns: Columns, is_directed: bool, path: str
+) -> list[Link]:
+    """Return the `links` as the signs between their ends have them, as in "a <-> b"."""
+    if columns[1] != columns[0] + 2:
+        return list(links)
+    signs = [row.fields[columns[0] + 1] for row in rows]
+    if is_directed:
+        pairs = list(zip(links, signs, strict=True))
+        forward = [(u, v) for (u, v), sign in pairs if sign not in _BACKWARD]
+        return forward + [(v, u) for (u, v), sign in pairs if sign in (*_TWO_WAY, *_BACKWARD)]
+    known = set(links)
+    for (u, v), sign, row in zip(links, signs, rows, strict=True):
+        if sign in (*_FORWARD, *_BACKWARD) and u != v and (v, u) not in known:
+            _log.warning(
+                "%s, line %d: %s is taken as a two-way link; for one-way links, start the file "
+                "with the line '# directed'",
+                path,
+                row.line,
+                row,
+            )
+            break
+    return list(links)
 
 
 def _split_header(rows: list[Row], path: str) -> tuple[Row | None, list[Row]]:

@@ -16,7 +16,7 @@ from mpiopt.network.graphs.rows import Row, integer, integers, number
 
 _log = logging.getLogger("mpiopt")
 
-_ARROWS = {"-", "--", "->", "<->", "-->", "=>", "→", "↔", "–"}
+_ARROWS = {"-", "--", "->", "<->", "-->", "=>", "→", "<-", "<--", "←", "↔", "–"}
 _CURE = "name the two columns source and target, in a header that names every column"
 
 

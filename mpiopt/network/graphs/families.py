@@ -14,12 +14,12 @@ from itertools import chain, combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from mpiopt.arrays import Ints, generator
 from mpiopt.errors import InputError
-from mpiopt.network.graphs.weights import distinct_edges
+from mpiopt.network.graphs.weights import distinct_edges, weights_of
 
 MAX_AGENTS = 100_000
 MAX_EDGES = 5_000_000
@@ -40,18 +40,21 @@ class Family(NamedTuple):
         Maps the number of agents to that parameter.
     allows
         Whether a given parameter is in range.
+    is_directed
+        Whether a link (i, j) runs only from i to j. Such a family is always strongly connected.
     """
 
     draw: Callable[[int, float, random.Random], Links]
     parameter: str | None = None
     default: Callable[[int], float] = lambda agents: 0
     allows: Callable[[float], bool] = lambda value: False
+    is_directed: bool = False
 
 
-def family_graph(source: str, agents: int, seed: int) -> tuple[Ints, str]:
+def family_graph(source: str, agents: int, seed: int, rule: str | None) -> tuple[csr_array, str]:
     """Draw a connected graph such as ``"erdos-renyi:0.3"``.
 
-    Returns its edges, of shape (E, 2), and its name with the parameter.
+    Returns its weights by `rule`, and its name with the parameter.
     """
     name, colon, text = source.partition(":")
     family = FAMILIES[name]
@@ -61,9 +64,10 @@ def family_graph(source: str, agents: int, seed: int) -> tuple[Ints, str]:
     # A large graph is slow to draw, and one draw of it is much like another.
     draws = max(3, min(2000, 100_000 // agents))
     for _ in range(draws):
-        edges = distinct_edges(agents, family.draw(agents, value, stream))
+        edges = distinct_edges(agents, family.draw(agents, value, stream), family.is_directed)
         if _is_connected(agents, edges):
-            return edges, description
+            check_size(agents, len(edges))
+            return weights_of(agents, edges, family.is_directed, rule, description), description
     raise InputError(
         f"graph {description} on {agents} agents was disconnected in each of {draws} draws; "
         f"raise its parameter (the default is {family.default(agents):.3g})"
@@ -194,6 +198,16 @@ def _complete(agents: int) -> Links:
     return combinations(range(agents), 2)
 
 
+def _ring(agents: int) -> Links:
+    return pairwise(chain(range(agents), [0]))
+
+
+def _exponential(agents: int) -> Links:
+    """Link each agent i to i + 1, i + 2, i + 4 and so on, modulo N, for all steps below N."""
+    steps = [2**power for power in range((agents - 1).bit_length())]
+    return ((agent, (agent + step) % agents) for agent in range(agents) for step in steps)
+
+
 def _lattice(agents: int, rows: int, periodic: bool) -> Links:
     """Return a grid, or a torus if `periodic`, with the agents numbered row by row."""
     import networkx as nx
@@ -243,10 +257,12 @@ FAMILIES = {
         default=lambda agents: 4,
         allows=lambda degree: degree >= 3 and degree.is_integer(),
     ),
-    "ring": Family(lambda agents, *_: pairwise(chain(range(agents), [0]))),
+    "ring": Family(lambda agents, *_: _ring(agents)),
     "path": Family(lambda agents, *_: pairwise(range(agents))),
     "star": Family(lambda agents, *_: ((0, leaf) for leaf in range(1, agents))),
     "grid": _lattice_family(periodic=False),
     "torus": _lattice_family(periodic=True),
     "complete": Family(lambda agents, *_: _complete(agents)),
+    "directed-ring": Family(lambda agents, *_: _ring(agents), is_directed=True),
+    "exponential": Family(lambda agents, *_: _exponential(agents), is_directed=True),
 }

@@ -29,6 +29,8 @@ _GML_START = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
 _PAJEK_START = re.compile(r"^[ \t]*\*vertices\b", re.MULTILINE | re.IGNORECASE)
 _MATRIX_MARKET_START = re.compile(r"\s*%*+ ?Matrix ?Market matrix", re.IGNORECASE)
 _JSON_START = re.compile(r'\s*\{\s*"')
+# Lists of edges or of neighbours are read as two-way links, unless they have this line.
+_DIRECTED = re.compile(r"^[ \t\"]*[#%] *directed[\s\",;]*$", re.MULTILINE | re.IGNORECASE)
 # Formats whose lines could pass for edges, by their suffix and by how they start.
 _UNREAD = {
     "Graphviz": ("dot gv", r"\s*(?:strict )?(?:di)?graph\b[^\n{]*\n?\{"),
@@ -79,13 +81,14 @@ def read_graph_file(path: Path) -> Any:
 
 def _from_lines(text: str, path: Path, suffixes: list[str]) -> Any:
     """Read the formats that are only lines of fields, from the most distinctive to the least."""
+    kind = nx.DiGraph if _DIRECTED.search(text) else nx.Graph
     rows = split_rows(text)
     name = str(path)
     readers: list[Callable[[], Any]] = [
         lambda: parse_dimacs(rows, name),
         lambda: parse_metis(rows, suffixes, name),
         lambda: _parsed(
-            path, "adjacency lists", lambda: parse_adjacency_list(text, rows, suffixes)
+            path, "adjacency lists", lambda: parse_adjacency_list(text, rows, suffixes, kind)
         ),
         lambda: parse_matrix(rows, name),
     ]
@@ -93,7 +96,7 @@ def _from_lines(text: str, path: Path, suffixes: list[str]) -> Any:
         found = read()
         if found is not None:
             return found
-    return parse_edge_list(rows, name)
+    return parse_edge_list(rows, name, kind)
 
 
 def _refuse_unread(path: Path, suffixes: list[str], text: str = "") -> None:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +10,16 @@ import networkx as nx
 import numpy as np
 from scipy.sparse import coo_array, csr_array, issparse
 
-from mpiopt.errors import InputError, unknown_name
+from mpiopt.errors import InputError, first_few, unknown_name
 from mpiopt.network.graphs.families import FAMILIES, check_size
 from mpiopt.network.graphs.graph import Graph, NamedMatrix
 from mpiopt.network.graphs.weights import (
-    DEFAULT_RULE,
     TOLERANCE,
     distinct_edges,
     given_weights,
-    rule_weights,
     square_matrix,
+    weights_of,
 )
-
-# A message lists at most this many nodes, links or components.
-_SHOWN = 6
 
 
 def given_graph(source: Any, agents: int | None, weights: str | None) -> Graph:
@@ -80,14 +76,14 @@ def _check_nodes(nodes: int, agents: int | None, description: str) -> None:
 
 def _from_links(graph: nx.Graph, rule: str | None, description: str) -> Graph:
     """Check the links of a networkx graph, and weight them by `rule`."""
-    if graph.is_directed():
-        _check_two_way(graph, description)
     nodes = _agent_order(graph)
     _check_connected(graph, nodes, description)
     agent_of = {node: index for index, node in enumerate(nodes)}
-    edges = distinct_edges(len(nodes), ((agent_of[u], agent_of[v]) for u, v in graph.edges()))
-    check_size(len(nodes), len(edges))
-    weights = rule_weights(rule or DEFAULT_RULE, len(nodes), edges)
+    links = ((agent_of[u], agent_of[v]) for u, v in graph.edges())
+    directed = graph.is_directed()
+    edges = distinct_edges(len(nodes), links, directed)
+    check_size(len(nodes), len(edges) / (1 + directed))
+    weights = weights_of(len(nodes), edges, directed, rule, description)
     return Graph(weights, tuple(map(str, nodes)), description, weights_named=rule is not None)
 
 
@@ -119,28 +115,28 @@ def _agent_order(graph: nx.Graph) -> list[Hashable]:
     return list(graph)
 
 
-def _check_two_way(graph: nx.Graph, description: str) -> None:
-    one_way = [f"{u} -> {v}" for u, v in graph.edges() if not graph.has_edge(v, u)]
-    if one_way:
-        raise InputError(
-            f"{description} is directed and has one-way links: {_listed(one_way)}; agents need "
-            "links both ways, so add the reverse links or make the graph undirected"
-        )
-
-
 def _check_connected(graph: nx.Graph, nodes: list[Hashable], description: str) -> None:
-    if graph.is_directed():
-        graph = graph.to_undirected(as_view=True)
-    components = sorted(nx.connected_components(graph), key=len, reverse=True)
-    if len(components) > 1:
-        position = {node: index for index, node in enumerate(nodes)}
-        named = ("{" + _listed(sorted(part, key=position.__getitem__)) + "}" for part in components)
-        raise InputError(
-            f"{description} is disconnected; its {len(components)} components are {_listed(named)}"
+    """Refuse a graph in which some agent cannot reach another, along the arrows if it has any."""
+    position = {node: index for index, node in enumerate(nodes)}
+
+    def named(components: list[set[Hashable]]) -> str:
+        parts = sorted(components, key=len, reverse=True)
+        return first_few(
+            "{" + first_few(sorted(part, key=position.__getitem__)) + "}" for part in parts
         )
 
-
-def _listed(items: Iterable[object]) -> str:
-    names = [str(item) for item in items]
-    more = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
-    return ", ".join(names[:_SHOWN]) + more
+    components = list(nx.connected_components(graph.to_undirected(as_view=True)))
+    if len(components) > 1:
+        raise InputError(
+            f"{description} is disconnected; its {len(components)} components are "
+            f"{named(components)}"
+        )
+    if graph.is_directed() and not nx.is_strongly_connected(graph):
+        components = list(nx.strongly_connected_components(graph))
+        part_of = {node: index for index, part in enumerate(components) for node in part}
+        no_way_back = (f"{u} -> {v}" for u, v in graph.edges() if part_of[u] != part_of[v])
+        raise InputError(
+            f"{description} is not strongly connected: its parts are {named(components)}, and no "
+            f"path leads back over these one-way links: {first_few(no_way_back)}; add links, "
+            "or make the graph undirected"
+        )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array, eye_array
 
-from mpiopt.arrays import Floats, generator
+from mpiopt.arrays import Floats, Ints, generator
 
 # Up to this many agents, all eigenvalues are computed, from the dense matrix.
 _DENSE_UP_TO = 128
@@ -27,14 +27,14 @@ class NamedMatrix(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """A connected graph with its mixing weights. Only rank 0 holds one.
+    """A strongly connected graph with its mixing weights. Only rank 0 holds one.
 
     Attributes
     ----------
     weights
         W, of shape (N, N), with rows that sum to one and sorted indices. An entry w_ij off the
         diagonal is a link from agent j to agent i. Every diagonal entry is stored, even a zero.
-        The transport takes any such W. The mixers need it symmetric, as `build_graph` makes it.
+        W is symmetric unless the graph `is_directed`.
     names
         The nodes' names, in agent order.
     description
@@ -52,6 +52,31 @@ class Graph(NamedTuple):
     def agents(self) -> int:
         """The number of nodes, N."""
         return len(self.names)
+
+    @property
+    def is_directed(self) -> bool:
+        """Whether some link runs only one way."""
+        columns = self.weights.T.tocsr()
+        has_same_degrees = np.array_equal(columns.indptr, self.weights.indptr)
+        return not (has_same_degrees and np.array_equal(columns.indices, self.weights.indices))
+
+    @property
+    def links(self) -> Ints:
+        """The (sender, receiver) pairs, sorted, of shape (E, 2). A two-way link is two of them."""
+        columns = self.weights.T.tocsr().tocoo()
+        return np.column_stack(columns.coords)[columns.row != columns.col].astype(np.int64)
+
+    @property
+    def push_weights(self) -> csr_array:
+        """C, with the entries of W and columns that sum to one.
+
+        On a directed graph, each agent splits its value equally between itself and its receivers.
+        """
+        if not self.is_directed:
+            return self.weights
+        shares = self.weights.copy()
+        shares.data = 1 / np.bincount(shares.indices)[shares.indices]
+        return shares
 
 
 class Spectrum(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 from mpiopt.errors import InputError, unknown_name
 from mpiopt.network.graphs.families import FAMILIES, check_size, family_graph
 from mpiopt.network.graphs.graph import Graph
-from mpiopt.network.graphs.weights import DEFAULT_RULE, RULES, rule_weights
+from mpiopt.network.graphs.weights import RULES
 
 
 def build_graph(
@@ -29,7 +29,7 @@ def build_graph(
         any other source its own number of nodes.
     weights
         A rule's name. Without one a matrix is used as it is, and any other source gets Metropolis
-        weights. With one, a matrix gives only the edges.
+        weights. With one, a matrix gives only the edges. A directed graph takes none.
     seed
         Seeds the random families.
     """
@@ -42,9 +42,7 @@ def build_graph(
 
         return given_graph(source, agents, weights)
     count = _check_count(default_agents if agents is None else agents)
-    edges, description = family_graph(source, count, seed)
-    check_size(count, len(edges))
-    matrix = rule_weights(weights or DEFAULT_RULE, count, edges)
+    matrix, description = family_graph(source, count, seed, weights)
     names = tuple(map(str, range(count)))
     return Graph(matrix, names, description, weights_named=weights is not None)
 

@@ -1,11 +1,13 @@
 """Mixing weights: the named rules, and the checks on a matrix that the user gives.
 
-W is symmetric, and each of its rows sums to one. A rule sets the weight of an edge from the
-degrees d_i and d_j of its ends, and the diagonal takes what is left of each row:
+Each row of W sums to one. Over two-way links W is symmetric. A rule sets the weight of an edge from
+the degrees d_i and d_j of its ends, and the diagonal takes what is left of each row:
 
     metropolis        w_ij = 1 / (1 + max(d_i, d_j))
     max-degree        w_ij = 1 / (1 + the largest degree in the graph)
     lazy-metropolis   half of metropolis, so that W has no negative eigenvalue
+
+On a directed graph, an agent gives equal weights to itself and to all that it hears from.
 """
 
 from collections.abc import Callable, Iterable
@@ -34,13 +36,36 @@ _ROUNDING = 1e-14
 _USE_EDGES = "to use only its edges, name a rule with `weights`"
 
 
-def distinct_edges(agents: int, links: Iterable[tuple[int, int]]) -> Ints:
-    """Return each pair of linked agents (i, j) with i < j once, in shape (E, 2)."""
-    ends = np.fromiter(chain.from_iterable(links), np.int64)
-    low, high = np.sort(ends.reshape(-1, 2), axis=1).T
+def distinct_edges(agents: int, links: Iterable[tuple[int, int]], directed: bool = False) -> Ints:
+    """Return each pair of linked agents (i, j) once, in shape (E, 2).
+
+    Unless the links are `directed`, i < j.
+    """
+    ends = np.fromiter(chain.from_iterable(links), np.int64).reshape(-1, 2)
+    first, second = (ends if directed else np.sort(ends, axis=1)).T
     # Single numbers i N + j are much faster to sort than pairs.
-    keys = np.unique((low * agents + high)[low != high])
+    keys = np.unique((first * agents + second)[first != second])
     return np.column_stack(np.divmod(keys, agents))
+
+
+def weights_of(agents: int, edges: Ints, directed: bool, rule: str | None, name: str) -> csr_array:
+    """Return W for the `distinct_edges` of the graph called `name`, by the user's `rule` if any."""
+    if directed and np.isin(edges @ [1, agents], edges @ [agents, 1]).all():
+        edges = edges[edges[:, 0] < edges[:, 1]]
+        directed = False
+    if not directed:
+        return rule_weights(rule or DEFAULT_RULE, agents, edges)
+    if rule is not None:
+        raise InputError(
+            f'`weights="{rule}"` is a rule for two-way links, and {name} has one-way links; leave '
+            "it out, and give a matrix as a networkx.DiGraph"
+        )
+    nodes = np.arange(agents)
+    senders, receivers = np.vstack([edges, np.column_stack([nodes, nodes])]).T
+    shares = 1 / np.bincount(receivers)[receivers]
+    matrix = csr_array((shares, (receivers, senders)), shape=(agents, agents))
+    matrix.sort_indices()
+    return matrix
 
 
 def rule_weights(rule: str, agents: int, edges: Ints) -> csr_array:
@@ -87,7 +112,8 @@ def given_weights(entries: coo_array, description: str) -> csr_array:
         i, j = (int(axis[skew.data.argmax()]) for axis in skew.coords)
         raise InputError(
             f"{description} is not symmetric: entry ({i}, {j}) is {matrix[i, j]:g} "
-            f"but ({j}, {i}) is {matrix[j, i]:g}"
+            f"but ({j}, {i}) is {matrix[j, i]:g}; give one-way links as a networkx.DiGraph, or as "
+            "a file of zeros and ones"
         )
 
     sums = matrix.sum(axis=1)

@@ -1,9 +1,11 @@
 """Mixers that apply a polynomial in W, by repeated exchanges with all neighbours."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from itertools import count
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from mpiopt.arrays import Floats
 from mpiopt.network.graphs.graph import spectrum_of
@@ -27,26 +29,20 @@ _TIGHTEST_ACCURACY = 1e-13
 _COARSE_NOISE = 2.0**-11
 
 
-class Gossip(Mixer):
-    """Powers of W: in each round v_i ← Σ_j w_ij v_j, which shrinks the disagreement by ρ."""
+class PolynomialMixer(Mixer):
+    """A rootless mixer. A subclass designs the polynomials in the matrix with these `weights`."""
 
-    name = "gossip"
-
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, weights: csr_array) -> None:
         super().__init__(network)
         self.roots = np.arange(len(network.owned))
         self.share = 1.0
-        self._weights = network.weights
-        self._spectrum = network.spectrum
+        self._weights = weights
         self._polynomials: dict[tuple[float, float], Polynomial] = {}
 
-    def mix(self, values: Floats, depth: int = 1) -> Floats:
-        for _ in range(depth):
-            values = self.network.average(values)
-        return values
-
-    def contraction(self, depth: int = 1) -> float:
-        return self._spectrum.contraction**depth
+    @property
+    def _averaging_weights(self) -> csr_array:
+        """Weights whose rows sum to one, so that equal rows stay equal."""
+        return self._weights
 
     def maximum(self, values: Floats) -> Floats:
         return self.network.flood_maximum(values)
@@ -58,7 +54,11 @@ class Gossip(Mixer):
         noise = codec.noise
         if USUAL_NOISE < noise < _COARSE_NOISE:
             noise = USUAL_NOISE
-        return self._apply(self._polynomial(accuracy, noise), values, exchange)
+        return self._apply(self._weights, self._polynomial(accuracy, noise), values, exchange)
+
+    def consensus(self, values: Floats, accuracy: float) -> Floats:
+        polynomial = self._polynomial(accuracy)
+        return self._apply(self._averaging_weights, polynomial, values, self.network.exchange)
 
     def noise_gain(self, accuracy: float) -> float:
         return self._polynomial(accuracy, USUAL_NOISE).noise_gain
@@ -101,7 +101,7 @@ class Gossip(Mixer):
             known = pool[:, :width] if is_whole else known + pool[:, :width]
             return known
 
-        rows = self._apply(polynomial, rows, exchange)
+        rows = self._apply(self._averaging_weights, polynomial, rows, exchange)
         return header, rows
 
     def _polynomial(self, accuracy: float, noise: float = 0.0) -> Polynomial:
@@ -110,12 +110,16 @@ class Gossip(Mixer):
             self._polynomials[accuracy, noise] = self._design(accuracy, noise)
         return self._polynomials[accuracy, noise]
 
+    @abstractmethod
     def _design(self, accuracy: float, noise: float) -> Polynomial:
-        # Powers of W never magnify the rounding, so `noise` does not matter to them.
-        return power_polynomial(self._spectrum, accuracy)
+        """Return a polynomial that shrinks the disagreement by `accuracy`."""
 
     def _apply(
-        self, polynomial: Polynomial, values: Floats, exchange: Callable[[Floats], Floats]
+        self,
+        weights: csr_array,
+        polynomial: Polynomial,
+        values: Floats,
+        exchange: Callable[[Floats], Floats],
     ) -> Floats:
         """Run the rounds Δ ← b Δ + a (W − I) v̂ and v ← v + Δ, where v̂ is v as it was received.
 
@@ -125,13 +129,35 @@ class Gossip(Mixer):
         for step, momentum in polynomial.rounds:
             pool = exchange(values)
             # An agent subtracts its own row as the others got it, so rounding cancels in the sum.
-            correction = self._weights @ pool
+            correction = weights @ pool
             correction -= pool[self.network.own]
             correction *= step
             change *= momentum
             change += correction
             values = values + change
         return values
+
+
+class Gossip(PolynomialMixer):
+    """Powers of W: in each round v_i ← Σ_j w_ij v_j, which shrinks the disagreement by ρ."""
+
+    name = "gossip"
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network, network.weights)
+        self._spectrum = network.spectrum
+
+    def mix(self, values: Floats, depth: int = 1) -> Floats:
+        for _ in range(depth):
+            values = self.network.average(values)
+        return values
+
+    def contraction(self, depth: int = 1) -> float:
+        return self._spectrum.contraction**depth
+
+    def _design(self, accuracy: float, noise: float) -> Polynomial:
+        # Powers of W never magnify the rounding, so `noise` does not matter to them.
+        return power_polynomial(self._spectrum, accuracy)
 
 
 class Chebyshev(Gossip):
@@ -156,7 +182,7 @@ class Chebyshev(Gossip):
     def mix(self, values: Floats, depth: int = 1) -> Floats:
         if depth == 0:
             return values
-        return self._apply(self._as_good_as(depth), values, self.network.exchange)
+        return self._apply(self._weights, self._as_good_as(depth), values, self.network.exchange)
 
     def contraction(self, depth: int = 1) -> float:
         return self._as_good_as(depth).contraction

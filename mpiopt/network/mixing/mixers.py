@@ -27,16 +27,19 @@ class Mixer(ABC):
         The value of the option `mixing` that selects it.
     exact
         Whether one `mix` gives every agent the same, exact mean.
+    keeps_mean
+        Whether `mix` keeps the plain mean of the rows, and not a weighted one.
     roots
         The indices of the roots among this rank's agents, of shape (r,). There may be none.
     share
-        The factor that turns a root's row of `sum` into the mean.
+        The factor that turns a root's row of `sum` into the mean: one for all, or of shape (r, 1).
     """
 
     name: ClassVar[str]
     exact: ClassVar[bool] = False
+    keeps_mean = True
     roots: Ints
-    share: float
+    share: float | Floats
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -55,12 +58,16 @@ class Mixer(ABC):
 
     @abstractmethod
     def sum(self, values: Floats, codec: Codec, accuracy: float) -> Floats:
-        """Move the sum of all rows to the roots, in equal parts, and return what each agent holds.
+        """Move the sum of all rows to the roots, and return what each agent holds.
 
         In the result (a, n), ``share * result[roots]`` is the mean, with an error of at most
         `accuracy` times the disagreement of `values`, besides the `codec`'s rounding. What is
         rounded off a message stays with its sender, so the sum of all rows does not change.
         """
+
+    @abstractmethod
+    def consensus(self, values: Floats, accuracy: float) -> Floats:
+        """Bring all agents' rows to their mean, leaving `accuracy` times the disagreement."""
 
     @abstractmethod
     def noise_gain(self, accuracy: float) -> float:
@@ -92,8 +99,9 @@ def mixer_class(name: str) -> type[Mixer]:
     if name == TreeMixer.name:
         return TreeMixer
     from mpiopt.network.mixing.gossip import Chebyshev, Gossip
+    from mpiopt.network.mixing.push_sum import PushSum
 
-    classes: list[type[Mixer]] = [Gossip, Chebyshev, TreeMixer]
+    classes: list[type[Mixer]] = [Gossip, Chebyshev, PushSum, TreeMixer]
     by_name = {mixer.name: mixer for mixer in classes}
     if name not in by_name:
         raise unknown_name("`mixing`", name, by_name)

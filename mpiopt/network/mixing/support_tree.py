@@ -19,13 +19,18 @@ from mpiopt.network.transport.transfer import Parcel, transfer
 
 _ENTRY_TYPES = {0: np.float64, 4: np.float32, 8: np.float64}  # By the bytes of an entry.
 
+Room = Callable[[Any], Any]
+"""Maps the size of a child's support, or an array of them, to the most bytes of its message."""
+
 
 @dataclass
-class _Edge:
+class Edge:
     """The link between a child and its parent, of which at least one lives on this rank.
 
     Attributes
     ----------
+    agent
+        The child's number among all agents.
     child, parent
         Their indices among this rank's agents, or None for one that lives on the rank `peer`.
     up_index, down_index
@@ -37,6 +42,7 @@ class _Edge:
         The edge's part of `Copies.received`.
     """
 
+    agent: int
     child: int | None
     parent: int | None
     peer: int
@@ -45,6 +51,10 @@ class _Edge:
     length: int = 0
     places: Ints | None = None
     copy: slice | None = None
+
+    def ends(self, upwards: bool) -> tuple[int | None, int | None]:
+        """Return the sender and the receiver."""
+        return (self.child, self.parent) if upwards else (self.parent, self.child)
 
 
 @dataclass(frozen=True)
@@ -87,12 +97,13 @@ class SupportTree:
     def __init__(self, network: Network, masks: Iterable[Bools], dimension: int) -> None:
         self._network = network
         self._levels = _levels_of(network)
-        roots = np.flatnonzero(network.layout.parent < 0).tolist()
+        self._entries = 0
+        roots = np.flatnonzero(network.layout.in_tree.parent < 0).tolist()
         self.root: int | None = roots[0] if roots else None
         self.supports = self._find_supports([np.packbits(mask) for mask in masks], dimension)
         self.lengths = np.array([len(support) for support in self.supports])
         self.parts = consecutive_slices(self.lengths.tolist())
-        self.sent_lengths = np.where(network.layout.parent < 0, 0, self.lengths)
+        self.sent_lengths = np.where(network.layout.in_tree.parent < 0, 0, self.lengths)
         self._sent_parts = consecutive_slices(self.sent_lengths.tolist())
 
         edges = [edge for level in self._levels for edge in level if edge.parent is not None]
@@ -103,7 +114,6 @@ class SupportTree:
             self.received_lengths[edge.parent] += edge.length
 
         # With the entries on all edges together, each rank can count a sweep's bytes by itself.
-        self._entries = 0
         total = self.sum(self.sent_lengths[:, None].astype(float), None, 0, network.ledger)
         self._entries = int(self.broadcast(total, 1, None, 0, network.ledger)[0].item())
 
@@ -133,11 +143,11 @@ class SupportTree:
         headers = headers.copy()
         width = headers.shape[1]
 
-        def size(edge: _Edge) -> int:
-            return 8 * width + entry_bytes * edge.length
+        def size(length: Any) -> Any:
+            return 8 * width + entry_bytes * length
 
-        def pack(edge: _Edge, child: int) -> Bytes:
-            message = np.empty(size(edge), np.uint8)
+        def pack(edge: Edge, child: int) -> Bytes:
+            message = np.empty(size(edge.length), np.uint8)
             header, body = _fields(message, width, entry_bytes, edge.length)
             header[:] = headers[child]
             if vectors and copies:
@@ -176,6 +186,18 @@ class SupportTree:
         Only the root's `header`, `vector` and `entry_bytes` count. If the last is zero, there is
         no vector, and the agents' parts are empty. The root too gets its part as it was rounded.
         """
+        return self._broadcast(header, width, vector, entry_bytes, ledger, most_bytes=8)
+
+    def _broadcast(
+        self,
+        header: Floats | None,
+        width: int,
+        vector: Floats | None,
+        entry_bytes: int,
+        ledger: Ledger,
+        most_bytes: int,
+    ) -> tuple[Floats, list[NDArray[Any]]]:
+        """Do as `broadcast`, where all ranks know that an entry has `most_bytes` at most."""
         # The header ends with `entry_bytes`, since only the root knows it.
         width += 1
         messages: dict[int, Bytes] = {}
@@ -184,7 +206,7 @@ class SupportTree:
             entry_bytes = int(messages[agent][: 8 * width].view(float)[-1])
             return _fields(messages[agent], width, entry_bytes, self.lengths[agent])
 
-        def pack(edge: _Edge, parent: int) -> Bytes:
+        def pack(edge: Edge, parent: int) -> Bytes:
             header, body = fields(parent)
             if edge.places is None or not len(body):
                 return messages[parent][: header.nbytes + body.nbytes]
@@ -203,7 +225,7 @@ class SupportTree:
             own_header[-1] = entry_bytes
             if entry_bytes:
                 own_body[:] = vector
-        arrivals = self._sweep(False, pack, lambda edge: 8 * (width + edge.length), ledger)
+        arrivals = self._sweep(False, pack, lambda length: 8 * width + most_bytes * length, ledger)
         for _, child, message in arrivals:
             messages[child] = message
 
@@ -224,7 +246,7 @@ class SupportTree:
         for edge, parent, bitmap in sweep:
             bitmaps[parent] |= bitmap
             arrivals.append((edge, parent, bitmap))
-        ledger.on_tree += (self._network.agents - 1) * size
+        self._count(size, 0, ledger)
         if self.root is not None:
             bitmaps[self.root][:] = 0xFF
 
@@ -242,14 +264,13 @@ class SupportTree:
     def _sweep(
         self,
         upwards: bool,
-        pack: Callable[[_Edge, int], Bytes],
-        room: Callable[[_Edge], int],
+        pack: Callable[[Edge, int], Bytes],
+        room: Room,
         ledger: Ledger,
-    ) -> Iterator[tuple[_Edge, int, Bytes]]:
+    ) -> Iterator[tuple[Edge, int, Bytes]]:
         """Yield each message that reaches one of this rank's agents, with its edge and that agent.
 
-        `pack` makes an agent's message once all that it waits for have been yielded. `room` is the
-        most bytes that an edge's message can have.
+        `pack` makes an agent's message once all that it waits for have been yielded.
         """
         start = perf_counter()
         for level in reversed(self._levels) if upwards else self._levels:
@@ -257,11 +278,9 @@ class SupportTree:
             incoming: list[Parcel] = []
             arrivals = []
             for edge in level:
-                sender, receiver = edge.child, edge.parent
-                if not upwards:
-                    sender, receiver = receiver, sender
+                sender, receiver = edge.ends(upwards)
                 if sender is None:
-                    message = np.empty(room(edge), np.uint8)
+                    message = np.empty(room(edge.length), np.uint8)
                     incoming.append((message, edge.peer))
                 else:
                     message = pack(edge, sender)
@@ -273,7 +292,7 @@ class SupportTree:
             if outgoing or incoming:
                 transfer(self._network.world, outgoing, incoming)
             yield from arrivals
-        ledger.count_rounds(self._network.layout.height, start)
+        ledger.count_rounds(self._network.layout.in_tree.height, start)
 
     def _count(self, header_bytes: int, entry_bytes: int, ledger: Ledger) -> None:
         ledger.on_tree += (self._network.agents - 1) * header_bytes + self._entries * entry_bytes
@@ -287,24 +306,26 @@ def _fields(
     return message[: 8 * width].view(float), body.view(_ENTRY_TYPES[entry_bytes])
 
 
-def _levels_of(network: Network) -> list[list[_Edge]]:
+def _levels_of(network: Network) -> list[list[Edge]]:
     """Return this rank's edges by the depth of their children, and then in the children's order."""
     layout = network.layout
     owned = network.owned
-    has_parent = layout.parent >= 0
-    own_pairs = np.column_stack([owned, layout.parent])[has_parent]
-    pairs = np.unique(np.vstack([own_pairs, layout.tree_edges]), axis=0)
+    tree = layout.in_tree
+    has_parent = tree.parent >= 0
+    own_pairs = np.column_stack([owned, tree.parent])[has_parent]
+    pairs = np.unique(np.vstack([own_pairs, tree.edges]), axis=0)
     is_local = (pairs >= owned.start) & (pairs < owned.stop)
     indices = np.zeros_like(pairs)
     indices[is_local[:, 0], 0] = network.edge_index(pairs[is_local[:, 0]])
     indices[is_local[:, 1], 1] = network.edge_index(pairs[is_local[:, 1], ::-1])
     ranks = layout.blocks.owner(pairs)
 
-    levels: dict[int, list[_Edge]] = {}
+    levels: dict[int, list[Edge]] = {}
     for row, (child, parent) in enumerate((pairs - owned.start).tolist()):
         has_child, has_parent = is_local[row]
-        depth = layout.depth[child] if has_child else layout.depth[parent] + 1
-        edge = _Edge(
+        depth = tree.depth[child] if has_child else tree.depth[parent] + 1
+        edge = Edge(
+            agent=child + owned.start,
             child=child if has_child else None,
             parent=parent if has_parent else None,
             peer=int(ranks[row, 1] if has_child else ranks[row, 0]),

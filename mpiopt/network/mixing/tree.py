@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,15 +10,51 @@ from numpy.typing import NDArray
 from mpiopt.arrays import Floats, Ints
 from mpiopt.network.mixing.codecs import Codec, Joined, Plain
 from mpiopt.network.mixing.mixers import Mixer
+from mpiopt.network.transport.layout import TreeView
 from mpiopt.network.transport.network import Ledger, Network
-from mpiopt.network.transport.route import Route
+
+
+class _Sender(Protocol):
+    """What a level needs of a `Route`."""
+
+    pool_agents: Ints
+    own: slice
+
+    def send(self, rows: NDArray[Any]) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """This rank's part in the links between the agents at one depth and their parents.
+
+    Attributes
+    ----------
+    senders
+        Those that live on this rank, as indices among its agents.
+    arrivals
+        Entry k holds the agents that have a k-th sender, and those senders' rows in the pool of
+        the `route`. No agent stands twice in an entry, so each is one array operation.
+    """
+
+    senders: Ints
+    route: _Sender
+    arrivals: list[tuple[Ints, Ints]]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A rank's `levels` in the order of one pass, and the ledger's indices of the `edges` used."""
+
+    levels: list[_Level]
+    edges: Ints
+    rounds: int
 
 
 class Tree:
-    """A rank's part of the spanning tree, whose links must run both ways.
+    """A rank's part of the in-tree, which sums go up, and of the out-tree for broadcasts.
 
-    A sweep is collective and takes `height` rounds. It is told which ledger to count in, because
-    the monitor's traffic is kept apart from the method's.
+    A sweep is collective, and takes a round for each level. It is told which ledger to count in,
+    because the monitor's traffic is kept apart from the method's.
 
     Attributes
     ----------
@@ -27,17 +63,10 @@ class Tree:
     """
 
     def __init__(self, network: Network) -> None:
-        layout = network.layout
-        self.height = layout.height
-        self._edges = network.agents - 1
-        self.root = np.flatnonzero(layout.parent < 0)
-        # A rank takes part at the depths of its own agents and at those of their children.
-        child_depths = layout.depth[layout.tree_edges[:, 1] - network.owned.start] + 1
-        depths = np.union1d(layout.depth[layout.depth > 0], child_depths)
-        self._levels = [
-            _plan_level(network, depth, layout.tree_edges[child_depths == depth])
-            for depth in depths
-        ]
+        self._network = network
+        self.root = np.flatnonzero(network.layout.in_tree.parent < 0)
+        self._up = self._plan(network.layout.in_tree, upwards=True)
+        self._down = self._plan(network.layout.out_tree, upwards=False)
 
     def up(
         self,
@@ -53,19 +82,17 @@ class Tree:
         """
         start = perf_counter()
         held = values.copy()
-        for level in reversed(self._levels):
-            payload: NDArray[Any] = held[level.children]
+        for level in self._up.levels:
+            payload: NDArray[Any] = held[level.senders]
             if codec is not None:
                 payload = codec.encode(payload)
-            pool = level.up.send(payload)
-            ledger.on_each[level.up_edges] += payload.shape[1] * payload.itemsize
+            pool = level.route.send(payload)
             if codec is not None:
                 pool = codec.decode(pool)
-                held[level.children] -= pool[level.up.own]
-            for parents, child_rows in level.merges:
+                held[level.senders] -= pool[level.route.own]
+            for parents, child_rows in level.arrivals:
                 held[parents] = merge(held[parents], pool[child_rows])
-        ledger.on_tree += self._edges * (codec.size if codec else held[0].nbytes)
-        ledger.count_rounds(self.height, start)
+        self._count(self._up, codec.size if codec else held[0].nbytes, ledger, start)
         return held
 
     def down(self, message: Floats, ledger: Ledger, agents: int, codec: Codec | None) -> Floats:
@@ -80,15 +107,58 @@ class Tree:
             payload = codec.encode(message)
         held: NDArray[Any] = np.empty((agents, payload.shape[1]), payload.dtype)
         held[self.root] = payload
-        for level in self._levels:
-            pool = level.down.send(held[level.parents])
-            held[level.children] = pool[level.parent_rows]
-            ledger.on_each[level.down_edges] += held[0].nbytes
-        ledger.on_tree += self._edges * held[0].nbytes
-        ledger.count_rounds(self.height, start)
+        for level in self._down.levels:
+            pool = level.route.send(held[level.senders])
+            for children, parent_rows in level.arrivals:
+                held[children] = pool[parent_rows]
+        self._count(self._down, held[0].nbytes, ledger, start)
         if codec is not None:
             return codec.decode(held)
         return held
+
+    def _count(self, sweep: Sweep, size: int, ledger: Ledger, start: float) -> None:
+        ledger.on_each[sweep.edges] += size
+        ledger.on_tree += (self._network.agents - 1) * size
+        ledger.count_rounds(sweep.rounds, start)
+
+    def _plan(self, tree: TreeView, upwards: bool) -> Sweep:
+        first = self._network.owned.start
+        own_pairs = np.column_stack([self._network.owned, tree.parent])
+        child_depths = tree.depth[tree.edges[:, 1] - first] + 1
+        levels = []
+        edges = [np.empty((0, 2), np.int64)]
+        for depth in sorted(self._depths(tree), reverse=upwards):
+            outgoing = own_pairs[tree.depth == depth]
+            incoming = tree.edges[child_depths == depth]
+            if not upwards:
+                outgoing, incoming = incoming[:, ::-1], outgoing[:, ::-1]
+            senders = np.unique(outgoing[:, 0])
+            route = self._route(upwards, depth, senders, outgoing, incoming[:, 0])
+            levels.append(_Level(senders - first, route, _arrivals(incoming, route, first)))
+            edges.append(outgoing)
+        return Sweep(levels, self._network.edge_index(np.vstack(edges)), tree.height)
+
+    def _depths(self, tree: TreeView) -> list[int]:
+        """Return where this rank takes part: at the depths of its agents and of their children."""
+        child_depths = tree.depth[tree.edges[:, 1] - self._network.owned.start] + 1
+        return np.union1d(tree.depth[tree.depth > 0], child_depths).tolist()
+
+    def _route(
+        self, upwards: bool, depth: int, senders: Ints, edges: Ints, sources: Ints
+    ) -> _Sender:
+        return self._network.route(senders, edges, sources)
+
+
+def _arrivals(incoming: Ints, route: _Sender, first: int) -> list[tuple[Ints, Ints]]:
+    """Sort the (sender, receiver) pairs that end at the agents from `first` on, for a `_Level`."""
+    # Sorting by receiver and then by sender puts siblings side by side, in agent order.
+    sender, receiver = incoming[np.lexsort(incoming.T)].T
+    sibling_index = np.arange(len(sender)) - np.searchsorted(receiver, receiver)
+    rows = np.searchsorted(route.pool_agents, sender)
+    return [
+        (receiver[sibling_index == k] - first, rows[sibling_index == k])
+        for k in np.unique(sibling_index)
+    ]
 
 
 class TreeMixer(Mixer):
@@ -99,7 +169,12 @@ class TreeMixer(Mixer):
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
-        self._tree = Tree(network)
+        kind = Tree
+        if network.courier is not None:
+            from mpiopt.network.mixing.resending_trees import ResendingTree
+
+            kind = ResendingTree
+        self._tree = kind(network)
         self.roots = self._tree.root
         self.share = 1 / network.agents
 
@@ -116,6 +191,9 @@ class TreeMixer(Mixer):
 
     def sum(self, values: Floats, codec: Codec, accuracy: float) -> Floats:
         return self._tree.up(values, self.network.ledger, codec)
+
+    def consensus(self, values: Floats, accuracy: float) -> Floats:
+        return self.mix(values)
 
     def noise_gain(self, accuracy: float) -> float:
         return 1.0
@@ -140,65 +218,3 @@ class TreeMixer(Mixer):
     def _down(self, message: Floats, codec: Codec | None) -> Floats:
         network = self.network
         return self._tree.down(message, network.ledger, len(network.owned), codec)
-
-
-@dataclass(frozen=True, eq=False)
-class _Level:
-    """This rank's part in the links between the agents at one depth and their parents.
-
-    Attributes
-    ----------
-    children, parents
-        Those that live on this rank, as indices among its agents.
-    up, down
-        The routes from the children to the parents, and back.
-    up_edges, down_edges
-        The ledger's indices of the edges that leave this rank's agents on those routes.
-    merges
-        Entry k holds the parents that have a k-th child, and those children's rows in the pool of
-        `up`. No parent stands twice in an entry, so each is one array operation.
-    parent_rows
-        For each of `children`, its parent's row in the pool of `down`.
-    """
-
-    children: Ints
-    parents: Ints
-    up: Route
-    down: Route
-    up_edges: Ints
-    down_edges: Ints
-    merges: list[tuple[Ints, Ints]]
-    parent_rows: Ints
-
-
-def _plan_level(network: Network, depth: int, incoming: Ints) -> _Level:
-    """Plan the level of `depth`. `incoming` has its (child, parent) pairs of a local parent."""
-    layout = network.layout
-    first = network.owned.start
-    children = np.flatnonzero(layout.depth == depth)
-    their_parents = layout.parent[children]
-    parents = np.unique(incoming[:, 1])
-
-    up_edges = np.column_stack([children + first, their_parents])
-    down_edges = incoming[:, ::-1]
-    up = network.route(senders=children + first, edges=up_edges, sources=incoming[:, 0])
-    down = network.route(senders=parents, edges=down_edges, sources=their_parents)
-
-    # Sorting by parent and then by child puts siblings side by side, in agent order.
-    child, parent = incoming[np.lexsort(incoming.T)].T
-    sibling_index = np.arange(len(child)) - np.searchsorted(parent, parent)
-    child_rows = np.searchsorted(up.pool_agents, child)
-    merges = [
-        (parent[sibling_index == k] - first, child_rows[sibling_index == k])
-        for k in np.unique(sibling_index)
-    ]
-    return _Level(
-        children=children,
-        parents=parents - first,
-        up=up,
-        down=down,
-        up_edges=network.edge_index(up_edges),
-        down_edges=network.edge_index(down_edges),
-        merges=merges,
-        parent_rows=np.searchsorted(down.pool_agents, their_parents),
-    )

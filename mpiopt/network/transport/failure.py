@@ -16,6 +16,21 @@ class Stalled(RunError):
     """A wait has lasted longer than the option `stall_timeout` allows."""
 
 
+class Disconnected(RunError):
+    """A message has been given up. Every rank raises this in the same exchange.
+
+    The sender has `waited` so many rounds. `parts` are the groups of agents that could reach each
+    other when it last searched for a path.
+    """
+
+    def __init__(
+        self, sender: int, receiver: int, waited: int, parts: tuple[tuple[int, ...], ...]
+    ) -> None:
+        super().__init__(f"agent {sender} gave up on reaching agent {receiver}")
+        self.waited = waited
+        self.parts = parts
+
+
 @dataclass(frozen=True)
 class Failure:
     """What went wrong on one rank: the class to raise, a message, and any traceback."""

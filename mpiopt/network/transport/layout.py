@@ -1,6 +1,6 @@
 """Which rank owns which agents, and the part of the graph that each rank is told."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -39,113 +39,138 @@ class Blocks:
 
 
 @dataclass(frozen=True, eq=False)
+class TreeView:
+    """What a rank with a agents knows of a spanning tree.
+
+    Attributes
+    ----------
+    parent, depth
+        Its agents' places in the tree, of shape (a,). The root's parent is -1.
+    edges
+        The (child, parent) pairs whose parent it owns, in the children's order: (children, 2).
+    height, most_children
+        The greatest depth in the whole tree, and the most children that any agent has.
+    """
+
+    parent: Ints
+    depth: Ints
+    edges: Ints
+    height: int
+    most_children: int
+
+    def restricted(self, agents: range) -> "TreeView":
+        """Cut the view of these `agents` out of that of the whole tree."""
+        own = slice(agents.start, agents.stop)
+        parents = self.edges[:, 1]
+        edges = self.edges[(agents.start <= parents) & (parents < agents.stop)]
+        return replace(self, parent=self.parent[own], depth=self.depth[own], edges=edges)
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
     """The view of the graph that a rank with a agents has.
 
     Attributes
     ----------
-    weights
-        Its agents' rows of W, of shape (a, N). Their entries name the in-neighbours.
+    weights, push_weights
+        Its agents' rows of W and of C, of shape (a, N). Their entries name the in-neighbours.
     out_edges
         The (sender, receiver) pairs of its agents' columns of W, sorted, of shape (edges, 2).
-    parent, depth
-        Its agents' places in the spanning tree, of shape (a,). The root's parent is -1.
-    tree_edges
-        The (child, parent) pairs whose parent it owns, of shape (children, 2).
-    height
-        The greatest depth in the tree.
+    in_tree, out_tree
+        In the first, each child has a link to its parent, and in the second from it. They have
+        the same root, and are the same tree unless the graph `is_directed`.
     diameter
         A number of hops that leads from any agent to any other. It is the least such number on
         a small graph, and at most twice that on a large one.
-    most_neighbours, most_children
-        The most in-neighbours, and the most children in the tree, that any agent has.
+    most_neighbours
+        The most in-neighbours that any agent has.
     """
 
     blocks: Blocks
     weights: csr_array
+    push_weights: csr_array
     out_edges: Ints
-    parent: Ints
-    depth: Ints
-    tree_edges: Ints
-    height: int
+    in_tree: TreeView
+    out_tree: TreeView
+    is_directed: bool
     diameter: int
     most_neighbours: int
-    most_children: int
 
 
 def lay_out(graph: Graph, ranks: int) -> list[Layout]:
-    """Grow a breadth-first tree from the graph's centre, and cut the graph into `ranks` views."""
+    """Grow breadth-first trees from the graph's centre, and cut the graph into `ranks` views."""
     if ranks > graph.agents:
         raise InputError(
             f"{ranks} ranks for {graph.agents} agents: every rank needs an agent, so start at "
             f"most {graph.agents} ranks or use more agents"
         )
     blocks = Blocks(graph.agents, ranks)
-    columns = graph.weights.T.tocsr()
-    parent, depth, diameter = _spanning_tree(graph.weights)
-    children = np.flatnonzero(parent >= 0)
-    tree_edges = np.column_stack([children, parent[children]])
-    parent_rank = blocks.owner(tree_edges[:, 1])
-
-    height = int(depth.max())
+    links = graph.links
+    push_weights = graph.push_weights
+    is_directed = graph.is_directed
     most_neighbours = int(np.diff(graph.weights.indptr).max()) - 1
-    most_children = int(np.bincount(tree_edges[:, 1]).max(initial=0))
+
+    senders = _pattern(graph.weights)
+    root, diameter = _centre_and_diameter(senders, is_directed)
+    in_tree = _spanning_tree(senders, root)
+    out_tree = _spanning_tree(senders.T.tocsr(), root) if is_directed else in_tree
 
     def view(rank: int) -> Layout:
         owned = blocks.owned(rank)
         own = slice(owned.start, owned.stop)
+        first, last = np.searchsorted(links[:, 0], [owned.start, owned.stop])
         return Layout(
             blocks=blocks,
             weights=graph.weights[own],
-            out_edges=_out_edges(owned, columns[own]),
-            parent=parent[own],
-            depth=depth[own],
-            tree_edges=tree_edges[parent_rank == rank],
-            height=height,
+            push_weights=push_weights[own],
+            out_edges=links[first:last],
+            in_tree=in_tree.restricted(owned),
+            out_tree=out_tree.restricted(owned),
+            is_directed=is_directed,
             diameter=diameter,
             most_neighbours=most_neighbours,
-            most_children=most_children,
         )
 
     return [view(rank) for rank in range(ranks)]
 
 
-def _out_edges(agents: range, columns: csr_array) -> Ints:
-    """Return the (sender, receiver) pairs of `agents`, given their columns of W as rows (a, N)."""
-    senders = np.repeat(agents, np.diff(columns.indptr))
-    pairs = np.column_stack([senders, columns.indices])
-    return pairs[senders != columns.indices]
-
-
-def _spanning_tree(weights: csr_array) -> tuple[Ints, Ints, int]:
-    """Return each agent's parent and depth, and a bound on the diameter.
-
-    The search follows the rows of W, so every child has a link to its parent.
-    """
-    from scipy.sparse.csgraph import breadth_first_order
-
-    # SciPy's graph routines take only 32-bit indices.
+def _pattern(weights: csr_array) -> csr_array:
+    """Return ones in the places of the `weights`, with the 32-bit indices of SciPy's searches."""
     links = csr_array((np.ones(weights.nnz), weights.indices, weights.indptr), shape=weights.shape)
     links.indices = links.indices.astype(np.int32)
     links.indptr = links.indptr.astype(np.int32)
+    return links
 
-    root, diameter = _centre_and_diameter(links)
+
+def _spanning_tree(links: csr_array, root: int) -> TreeView:
+    """Return the whole breadth-first tree in which a parent's row of `links` names its children."""
+    from scipy.sparse.csgraph import breadth_first_order
+
     _, predecessors = breadth_first_order(links, root)
     # SciPy marks the root with -9999.
     parent = np.maximum(predecessors.astype(np.int64), -1)
-    return parent, _hops(links, root), diameter
+    depth = _hops(links, root)
+    children = np.flatnonzero(parent >= 0)
+    return TreeView(
+        parent=parent,
+        depth=depth,
+        edges=np.column_stack([children, parent[children]]),
+        height=int(depth.max()),
+        most_children=int(np.bincount(parent[children]).max(initial=0)),
+    )
 
 
-def _centre_and_diameter(links: csr_array) -> tuple[int, int]:
+def _centre_and_diameter(links: csr_array, is_directed: bool) -> tuple[int, int]:
     """Return an agent of least eccentricity and the diameter, or estimates on a large graph.
 
-    An agent's eccentricity is its distance from the farthest one. The estimate of the diameter is
-    never too small.
+    An agent's eccentricity is its distance from the farthest one, plus that to the farthest one.
+    The estimate of the diameter is never too small.
     """
     agents = links.shape[0]
     if agents <= _ALL_PAIRS_UP_TO:
-        eccentricities = _hops(links, None).max(axis=1)
-        return int(eccentricities.argmin()), int(eccentricities.max())
+        distances = _hops(links, None)
+        eccentricities = distances.max(axis=0) + distances.max(axis=1)
+        return int(eccentricities.argmin()), int(distances.max())
 
     # Any search bounds every eccentricity from below, and one from a remote agent does so best.
     lower_bounds = np.zeros(agents, np.int64)
@@ -153,13 +178,13 @@ def _centre_and_diameter(links: csr_array) -> tuple[int, int]:
     for _ in range(_CENTRE_CANDIDATES):
         candidate = int(lower_bounds.argmin())
         distances = _hops(links, candidate)
-        eccentricity[candidate] = int(distances.max())
+        way_out = _hops(links.T, candidate) if is_directed else distances
+        eccentricity[candidate] = int(distances.max() + way_out.max())
         from_farthest = _hops(links, int(distances.argmax()))
         lower_bounds = np.maximum.reduce([lower_bounds, distances, from_farthest])
     centre = min(eccentricity, key=eccentricity.__getitem__)
-    # A path can always pass through the centre. Over one-way links, the way out is another one.
-    way_out = int(_hops(links.T, centre).max())
-    return centre, eccentricity[centre] + way_out
+    # A path can always pass through the centre.
+    return centre, eccentricity[centre]
 
 
 def _hops(links: csr_array, start: int | None) -> Ints:

@@ -1,10 +1,11 @@
 """A rank's agents on the graph: the only way to reach other agents, and the count of its use."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from time import perf_counter
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 from weakref import WeakSet
 
 import numpy as np
@@ -16,6 +17,9 @@ from mpiopt.network.graphs.graph import Graph, Spectrum, spectrum_of
 from mpiopt.network.transport.layout import lay_out
 from mpiopt.network.transport.route import Route
 from mpiopt.network.transport.world import World
+
+if TYPE_CHECKING:
+    from mpiopt.network.transport.faults.courier import Courier
 
 T = TypeVar("T")
 
@@ -39,6 +43,9 @@ class Ledger:
     on_tree
         The bytes of all sweeps along the spanning tree, on the edges of *all* ranks. Each rank can
         work that out by itself, and so needs no message to learn it.
+    lost, repeated
+        Over faulty links: the messages that did not arrive, and the copies that followed a first
+        one. Both are totals over all ranks.
     seconds
         The time spent in exchanges, waiting included.
     """
@@ -47,6 +54,8 @@ class Ledger:
     on_all: int = 0
     on_tree: int = 0
     rounds: int = 0
+    lost: int = 0
+    repeated: int = 0
     seconds: float = 0.0
 
     @classmethod
@@ -62,7 +71,7 @@ class Ledger:
     def clear(self) -> None:
         """Forget the traffic so far."""
         self.on_each[:] = 0
-        self.on_all = self.on_tree = self.rounds = 0
+        self.on_all = self.on_tree = self.rounds = self.lost = self.repeated = 0
 
     def count_rounds(self, rounds: int, start: float) -> None:
         """Record `rounds` rounds, which began when `perf_counter` read `start` and end now."""
@@ -103,7 +112,12 @@ class Network:
         For each edge of the ledger, its sender's index among this rank's agents.
     ledger
         The traffic since the last `reset`, which replaces it.
+    courier, resends
+        Over faulty links: what resends a lost message, and whether `exchange` makes use of it.
     """
+
+    courier: "Courier | None" = None
+    resends = False
 
     def __init__(self, world: World, graph: Graph | None) -> None:
         self.world = world
@@ -145,6 +159,10 @@ class Network:
             route.drop_channels()
         while self.world.persistent:
             self.world.persistent.pop().Free()
+
+    def without_faults(self) -> AbstractContextManager[None]:
+        """Suspend any faults, as a resumed run does while it makes a state to load into."""
+        return self.courier.without_faults() if self.courier else nullcontext()
 
     def exchange(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Send each agent's row of `rows` (a, n) to its out-neighbours. Collective, one round.
@@ -208,6 +226,11 @@ class Network:
             sender, receiver = missing[0]
             raise ValueError(f"the graph has no link from agent {sender} to agent {receiver}")
         return np.searchsorted(self._edge_keys, keys)
+
+    @cached_property
+    def push_weights(self) -> csr_array:
+        """The agents' rows of `Graph.push_weights`, in the shape of `weights`. Not collective."""
+        return self._over_pool(self.layout.push_weights)
 
     @cached_property
     def spectrum(self) -> Spectrum:

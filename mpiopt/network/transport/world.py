@@ -87,6 +87,8 @@ class World:
         self.waiter = Waiter(self.rank)
         self.links: MPI.Comm = MPI.COMM_NULL
         self.neighbours: Mapping[int, str] = {}
+        self._sources: list[int] = []
+        self._destinations: list[int] = []
         self.in_flight: tuple[Sequence[MPI.Request], Sequence[MPI.Request]] = ((), ())
         self.persistent: list[MPI.Prequest] = []
         cpus = allowed_cpus()
@@ -104,8 +106,10 @@ class World:
         self.roll_call()
         if self.links != MPI.COMM_NULL:
             self.links.Free()
+        self._sources = list(sources)
+        self._destinations = list(destinations)
         self.links = self.comm.Create_dist_graph_adjacent(
-            list(sources), list(destinations), reorder=False
+            self._sources, self._destinations, reorder=False
         )
         self.neighbours = {**sources, **destinations}
 
@@ -123,20 +127,20 @@ class World:
             )
 
     def out_of_step(self, signature: int) -> tuple[int, int] | None:
-        """Check that every neighbouring rank has reached the same point of the program.
+        """Check that every rank that sends to this one has reached the same point of the program.
 
         The `signature`, a number below `SIGNATURES`, stands for that point. It travels as the
         tag of an empty message, so the check adds no bytes. Returns None if all agree. Otherwise
         it returns a rank that differs and its signature, and the caller has to raise.
         """
         tag = _SIGNATURE + signature
-        receives = [self.links.Irecv(bytearray(), rank, tag) for rank in self.neighbours]
-        sends = [self.links.Isend(b"", rank, tag) for rank in self.neighbours]
+        receives = [self.links.Irecv(bytearray(), rank, tag) for rank in self._sources]
+        sends = [self.links.Isend(b"", rank, tag) for rank in self._destinations]
         self.in_flight = (receives, sends)
 
         def look_for_other_signatures() -> None:
             self.listen()
-            for rank, receive in zip(self.neighbours, receives, strict=True):
+            for rank, receive in zip(self._sources, receives, strict=True):
                 # Messages do not overtake, so another one first means that ours will never come.
                 status = MPI.Status()
                 has_message = self.links.Iprobe(rank, MPI.ANY_TAG, status)

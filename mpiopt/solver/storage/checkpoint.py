@@ -42,12 +42,15 @@ class Header:
         The transform in whose coordinates the state is held, or None for the user's own.
     shared_x
         The iterate (d,) of all agents, if their state does not hold it whole.
+    links
+        Where the emulated faults stood. `save` takes that from the network.
     """
 
     result: Result
     monitor: Mapping[str, Any]
     coordinates: Mapping[str, Any] | None = None
     shared_x: Floats | None = None
+    links: Mapping[str, Any] | None = None
 
 
 def save(network: Network, output: "Output | None", header: Header, arrays: object) -> None:
@@ -71,6 +74,8 @@ def save(network: Network, output: "Output | None", header: Header, arrays: obje
             if header.coordinates is not None:
                 write_group(file.create_group("coordinates"), header.coordinates)
             write_group(file.create_group("graph"), _graph_arrays(network.graph))
+            if network.courier is not None:
+                write_group(file.create_group("links"), network.courier.memory())
             if header.shared_x is not None:
                 write_group(file, {"state/shared_x": header.shared_x})
                 _repeat_as_rows(file, "state/shared_x", "state/x", network.agents)
@@ -95,7 +100,8 @@ def read_header(world: World, path: str | os.PathLike[str]) -> Header | None:
             # A missing column is damage, which has to be reported here.
             as_rows(result.history)
             coordinates = read_group(file["coordinates"]) if "coordinates" in file else None
-            return Header(result, read_group(file["monitor"]), coordinates)
+            links = read_group(file["links"]) if "links" in file else None
+            return Header(result, read_group(file["monitor"]), coordinates, links=links)
 
     return world.on_root(read)
 
@@ -145,11 +151,10 @@ def _repeat_as_rows(file: Any, source: str, name: str, rows: int) -> None:
 
 def _graph_arrays(graph: Graph | None) -> dict[str, Any]:
     assert graph is not None
-    entries = graph.weights.tocoo()
-    edge = entries.row != entries.col
+    by_sender = graph.weights.T.tocsr().tocoo()
     return {
-        "edges": np.column_stack([entries.row[edge], entries.col[edge]]).astype(np.int64),
-        "weights": entries.data[edge],
+        "edges": graph.links,
+        "weights": by_sender.data[by_sender.row != by_sender.col],
         "self_weights": graph.weights.diagonal(),
         "names": graph.names,
     }

@@ -80,13 +80,20 @@ def read_result(file: h5py.File) -> Result:
     settings = json.loads(_read(file["settings"]))
     # A file of format 1 has neither of these.
     texts = {key: _read(file[key]) for key in ("reason", "diagnosis") if key in file}
+    history = read_group(file["history"])
+    # Earlier releases had no link faults, and so no columns to count them.
+    for name in ("lost_messages", "repeated_messages"):
+        if name not in numbers:
+            history[name] = np.zeros_like(history["iteration"])
+    parts = json.loads(_read(file["parts"])) if "parts" in file else ()
     return Result(
         **numbers,
         **texts,
         status=_read(file["status"]),
         method=settings["method"],
         x=file["x"][()],
-        history=read_group(file["history"]),
+        history=history,
+        parts=tuple(map(tuple, parts)),
         settings=settings,
         timing={name: float(seconds) for name, seconds in file["timing"].attrs.items()},
         model=read_group(file["model"]) if "model" in file else None,
@@ -102,6 +109,8 @@ def write_result(file: h5py.File, result: Result, mpi: str) -> None:
     settings = json.dumps(result.settings)
     write_group(file, {"x": result.x, "status": result.status, "settings": settings})
     write_group(file, {"reason": result.reason, "diagnosis": result.diagnosis})
+    if result.parts:
+        write_group(file, {"parts": json.dumps(result.parts)})
     write_group(file.create_group("history"), result.history)
     # The group's datasets are those that a resumed run repeats, and this it does not.
     file["history"].attrs["monitor_bytes"] = result.monitor_history

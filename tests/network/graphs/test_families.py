@@ -26,7 +26,7 @@ def assert_mixes(graph):
     assert graph.weights.nnz == np.count_nonzero(weights + np.eye(agents))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [name for name in FAMILIES if not FAMILIES[name].is_directed])
 @pytest.mark.parametrize("rule", RULES)
 def test_every_family_mixes_at_every_small_size(family, rule):
     for agents in range(1, 14):

@@ -231,7 +231,8 @@ def test_damage_gives_a_graph_or_an_input_error(read, name):
         end = start + stream.choice([0, 1, 1, 5, 10_000])
         with suppress(InputError):
             found = read(content[:start] + stream.choice(noises) + content[end:], name)
-            assert np.allclose(found.weights.sum(axis=0), 1)
+            assert np.allclose(found.weights.sum(axis=1), 1)
+            assert np.allclose(found.push_weights.sum(axis=0), 1)
 
 
 @pytest.mark.parametrize("unit", [" {", "(", '"', '" ', "1 ", "1,1 ", " ", "%", "[", "a:", "\t"])
@@ -326,7 +327,7 @@ MARKET = "%%MatrixMarket matrix coordinate real general\n"
         (adjacency(KITE).to_csv().replace("\n3,0", "\n3,n/a"), "line 5: entry 1 .* 'n/a'"),
         (adjacency(KITE).to_csv().replace("\n3,0", "\n3,"), "line 5: entry 1 .* ''"),
         (",a,b,c\na,0,1,1\nb,1,0,1\nd,1,1,0\n", "line 4: no column of the matrix is called 'd'"),
-        (",a,b,c\na,0,1,1\nb,1,0,1\nc,1,0,0\n", "one-way links: b -> c"),
+        (",a,b,c\na,0,1,1\nb,1,0,1\nc,0,0,0\n", "one-way links: a -> c, b -> c"),
         ("p edge 3 3\ne 1 2\ne 2 3\n", "line 1: 3 edges are announced, but 2 follow"),
         ("p edge 3 2\ne 1 2\ne 2 4\n", "line 3: .* nodes 1 to 3"),
         ("p edge 4 2\ne 1 2\ne 2 3\n", r"disconnected.*\{4\}"),
@@ -336,7 +337,8 @@ MARKET = "%%MatrixMarket matrix coordinate real general\n"
         (MARKET + "3 3 2\n1 2 0,5\n2 3 1\n", "line 3: '1 2 0,5' is no entry"),
         (MARKET + "3 4 2\n1 2 1\n2 3 1\n", "not 3 by 4"),
         (MARKET + "4 4 2\n1 2 1\n2 3 1\n", r"disconnected.*\{4\}"),
-        (MARKET + "3 3 3\n1 2 1\n2 3 1\n3 1 1\n", "one-way links"),
+        (MARKET + "3 3 3\n1 2 1\n2 1 1\n2 3 1\n", r"not strongly connected.*\{1, 2\}, \{3\}"),
+        ("# directed\na b\nb c\n", "one-way links: a -> b, b -> c"),
         ('*Vertices 3\n1 "a"\n2 "b"\n3 "c"\n*Edges\n1 2\n', r"disconnected.*\{c\}"),
         ("*Vertices 3\n*Edges\n1 2\n*Arcs\n2 3\n", "one-way links: 2 -> 3"),
         ("*Vertices 2\n*Edges\n1 2\n2 3\n", "line 2: this section links vertex 3"),

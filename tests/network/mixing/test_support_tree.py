@@ -24,8 +24,8 @@ def tree_and_masks(request):
 def test_a_support_is_what_the_subtree_touches(tree_and_masks):
     tree, network, masks, _ = tree_and_masks
     below = masks.copy()
-    for agent in np.argsort(-network.layout.depth)[:-1]:
-        below[network.layout.parent[agent]] |= below[agent]
+    for agent in np.argsort(-network.layout.in_tree.depth)[:-1]:
+        below[network.layout.in_tree.parent[agent]] |= below[agent]
     below[tree.root] = True
     assert [own.tolist() for own in tree.supports] == [np.flatnonzero(m).tolist() for m in below]
 

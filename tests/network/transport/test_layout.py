@@ -21,9 +21,9 @@ def test_blocks_cover_the_agents_evenly(agents, ranks):
 def test_the_tree_grows_from_the_centre_along_edges(family, agents):
     graph = build_graph(family, agents)
     links, (layout,) = nx.from_scipy_sparse_array(graph.weights), lay_out(graph, 1)
-    assert layout.height == nx.radius(links) and layout.diameter >= nx.diameter(links)
-    assert len(layout.tree_edges) == agents - 1
-    assert all(links.has_edge(*edge) for edge in layout.tree_edges)
+    assert layout.in_tree.height == nx.radius(links) and layout.diameter >= nx.diameter(links)
+    assert len(layout.in_tree.edges) == agents - 1
+    assert all(links.has_edge(*edge) for edge in layout.in_tree.edges)
 
 
 @pytest.mark.parametrize("agents", [20, 200])
@@ -32,5 +32,5 @@ def test_the_diameter_holds_over_one_way_links(agents):
     links = nx.cycle_graph(agents, nx.DiGraph)
     links.add_edges_from((sender, 0) for sender in range(1, agents))
     (layout,) = lay_out(one_way_graph(links), 1)
-    assert layout.height == 1
+    assert layout.in_tree.height == 1
     assert layout.diameter >= nx.diameter(links) == agents - 1
