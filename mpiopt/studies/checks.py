@@ -9,10 +9,11 @@ from functools import cache
 
 from mpiopt.data.limits import MAX_UNKNOWNS
 from mpiopt.errors import InputError, MethodError
+from mpiopt.methods.registry import REGISTRY
 from mpiopt.network.graphs.sources import build_graph
 from mpiopt.options.requests import request_of
 from mpiopt.problems.synthetic.catalogue import generated_problem
-from mpiopt.solver.choice import check_method_request
+from mpiopt.solver.choice import check_method_request, named_choice, on_one_way_links
 from mpiopt.studies.grid import Point
 
 _OF_THE_METHOD = ("method", "options", "mixing", "compress", "dimension")
@@ -42,7 +43,9 @@ def _check_point(point: Point, methods_checked: set[str]) -> None:
     if "problem" in values:
         _check_generator(values["problem"], dimension, values.get("l2"), values.get("nonconvex"))
     default = request.default_agents(point.ranks)
-    agents = _agent_count(request.graph, request.agents, request.weights, default)
+    agents, is_directed = _graph_facts(request.graph, request.agents, request.weights, default)
+    if is_directed and request.method in REGISTRY:
+        on_one_way_links(named_choice(request.method, request), os.path.basename(request.graph))
     if point.ranks > agents:
         raise InputError(f"{point.ranks} ranks are too many for {agents} agents")
 
@@ -73,6 +76,9 @@ def _check_generator(
 
 
 @cache
-def _agent_count(graph: str, agents: int | None, weights: str | None, default: int) -> int:
+def _graph_facts(
+    graph: str, agents: int | None, weights: str | None, default: int
+) -> tuple[int, bool]:
+    """Return the number of agents, and whether the graph is directed."""
     built = build_graph(graph, agents, weights=weights, default_agents=default)
-    return len(built.names)
+    return built.agents, built.is_directed

@@ -1,14 +1,18 @@
-"""Summaries over seeds and problems: profiles and scaling."""
+"""Summaries over seeds and problems: profiles, scaling and sweeps of link faults."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import mean, median
 
 import numpy as np
 
 from mpiopt.arrays import Floats
+from mpiopt.network.transport.faults.models import FaultModel, parse_links
 from mpiopt.studies.outcomes import Outcome, grouped
 
 TIME_PARTS = ("compute", "exchange", "waiting")
+SWEEP_COSTS = ("total_bytes", "rounds")
 
 
 def cost_matrix(runs: Sequence[Outcome], methods: Sequence[str], cost: str) -> Floats:
@@ -108,3 +112,67 @@ def _scaling(problem: str, method: str, runs: Sequence[Outcome]) -> Scaling:
         seconds=np.array(seconds),
         shares=np.array(shares),
     )
+
+
+@dataclass(frozen=True)
+class FaultSweep:
+    """One problem under one kind of `faults`, such as ``drop:P``, at each of the `shares` P.
+
+    Attributes
+    ----------
+    solved
+        For each method, the share of its runs that reached the target, or NaN if it had none.
+    costs
+        For each of `SWEEP_COSTS` and each method, the median cost to the target.
+    """
+
+    problem: str
+    faults: str
+    shares: Floats
+    solved: dict[str, Floats]
+    costs: dict[str, dict[str, Floats]]
+
+
+def fault_sweeps(runs: Sequence[Outcome]) -> list[FaultSweep]:
+    """Return a sweep for each problem and kind of fault that ran at more than one share."""
+    sweeps = []
+    for problem, group in grouped(runs, _problem_without_links).items():
+        by_faults = grouped(group, _faults)
+        for kind in dict.fromkeys(replace(faults, share=0.0) for faults in by_faults if faults):
+            by_share = {
+                faults.share if faults else 0.0: repeats
+                for faults, repeats in by_faults.items()
+                if faults is None or replace(faults, share=0.0) == kind
+            }
+            if len(by_share) > 1:
+                sweeps.append(_sweep(problem, str(kind).replace(":0", ":P", 1), by_share))
+    return sweeps
+
+
+def _faults(run: Outcome) -> FaultModel | None:
+    return parse_links(run.point.options.get("links", "none"))
+
+
+def _problem_without_links(run: Outcome) -> str:
+    return run.point.problem.replace(f" links={run.point.options.get('links')}", "")
+
+
+def _sweep(problem: str, faults: str, by_share: dict[float, list[Outcome]]) -> FaultSweep:
+    shares = sorted(by_share)
+    by_method = [grouped(by_share[share], lambda run: run.point.method) for share in shares]
+    methods = list(dict.fromkeys(name for groups in by_method for name in groups))
+
+    def series(summary: Callable[[list[Outcome]], float]) -> dict[str, Floats]:
+        return {
+            name: np.array([summary(each[name]) if name in each else np.nan for each in by_method])
+            for name in methods
+        }
+
+    def solved(repeats: list[Outcome]) -> float:
+        return mean(run.reached is not None for run in repeats)
+
+    def median_cost(cost: str, repeats: list[Outcome]) -> float:
+        return median(run.to_target(cost) for run in repeats)
+
+    costs = {cost: series(partial(median_cost, cost)) for cost in SWEEP_COSTS}
+    return FaultSweep(problem, faults, np.array(shares), series(solved), costs)

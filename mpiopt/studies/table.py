@@ -20,12 +20,13 @@ _OF_RESULT = (
 
 # Later columns go at the end, for programs that read the others by their places.
 _OF_TOTALS = ("monitor_bytes", "total_bytes", "total_bytes_to_target")
+_OF_LOSSES = ("lost_messages", "repeated_messages")
 
 COLUMNS = (
     "index", "problem", "method", "seed", "ranks", "status", "success", "solver", "mixing",
     "compress", "settings", "graph", *_OF_RESULT, *(f"{part}_seconds" for part in TIME_PARTS),
     "error", "measure", *COUNTS, *(f"{cost}_to_target" for cost in COSTS if cost != "total_bytes"),
-    "file", "message", *_OF_TOTALS,
+    "file", "message", *_OF_TOTALS, "links", *_OF_LOSSES,
 )  # fmt: skip
 
 
@@ -59,7 +60,8 @@ def _results(run: Outcome) -> dict[str, Any]:
         "settings": json.dumps(result.settings["options"]),
         "measure": run.progress[-1].item(),
         **{name: result.settings[name] for name in ("mixing", "compress", "graph")},
-        **{name: getattr(result, name) for name in _OF_RESULT},
+        **{name: getattr(result, name) for name in (*_OF_RESULT, *_OF_LOSSES)},
+        "links": result.settings.get("links") or "none",
         "monitor_bytes": result.monitor_bytes,
         "total_bytes": result.bytes + result.monitor_bytes,
         **{f"{part}_seconds": result.timing[part] for part in TIME_PARTS},

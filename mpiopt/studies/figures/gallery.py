@@ -6,13 +6,14 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from mpiopt.studies.figures.convergence import Trace, draw_convergence
+from mpiopt.studies.figures.link_faults import fault_figure
 from mpiopt.studies.figures.profiles import profile_figure, success_figure
 from mpiopt.studies.figures.scaling import scaling_figure, time_split_figure
 from mpiopt.studies.figures.style import line_legend, line_styles, panels, plain, rendered
 from mpiopt.studies.measures import COSTS, MEASURES, spent
 from mpiopt.studies.outcomes import Outcome, grouped, on_fewest_ranks
 from mpiopt.studies.report import Figures, shown_costs
-from mpiopt.studies.statistics import scaling_series
+from mpiopt.studies.statistics import fault_sweeps, scaling_series
 from mpiopt.studies.study_file import Study
 
 Drawings = dict[str, Callable[[], Figure]]
@@ -24,6 +25,7 @@ def study_figures(study: Study, runs: Sequence[Outcome]) -> Figures:
     styles = line_styles(run.point.method for run in runs)
     sections: dict[str, Drawings] = {
         "Summary": {"Success rates": partial(success_figure, compared, styles)},
+        "Faults": {},
         "Convergence": {
             f"{MEASURES[study.measure]} against {COSTS[cost].name}": partial(
                 convergence_figure, study, compared, cost
@@ -36,6 +38,9 @@ def study_figures(study: Study, runs: Sequence[Outcome]) -> Figures:
         },
         "Scaling": _scaling_drawings(runs),
     }
+    if sweeps := fault_sweeps(compared):
+        caption = "Arrivals and their cost against the share of faults"
+        sections["Faults"][caption] = partial(fault_figure, sweeps, styles)
     return {
         section: {caption: rendered(draw, "svg") for caption, draw in drawings.items()}
         for section, drawings in sections.items()

@@ -10,10 +10,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize, to_rgba
 from matplotlib.ticker import EngFormatter
 
-from mpiopt.arrays import Floats, Ints
+from mpiopt.arrays import Bools, Floats, Ints
 from mpiopt.errors import InputError
 from mpiopt.solver.storage.result_file import opened
 from mpiopt.studies.figures.style import plain
@@ -21,15 +21,21 @@ from mpiopt.studies.figures.style import plain
 _MAX_AGENTS = 2000
 _NAMED_UP_TO = 40
 _IDLE = "#b8c0c8"
+_ARROW_PLACE = 0.7  # Edges often cross at their middles.
+_ARROW_INCHES = 0.13
 
 
 @dataclass(frozen=True)
 class Traffic:
-    """The agents' names, the undirected `edges` (E, 2), and their bytes both ways together (E,)."""
+    """The agents' names, the `edges` (E, 2), and their bytes both ways together (E,).
+
+    An edge that `is_one_way` (E,) runs from its first agent to its second.
+    """
 
     names: list[str]
     edges: Ints
     bytes: Floats
+    is_one_way: Bools
 
 
 def read_traffic(path: str) -> Traffic:
@@ -40,8 +46,15 @@ def read_traffic(path: str) -> Traffic:
         sent = file["edge_bytes"][()]
     if len(names) > _MAX_AGENTS:
         raise InputError(f"{path} has {len(names):,} agents; `traffic` draws up to {_MAX_AGENTS:,}")
-    edges, which = np.unique(np.sort(directed, axis=1), axis=0, return_inverse=True)
-    return Traffic(names, edges, np.bincount(which.ravel(), sent, len(edges)).astype(float))
+    _, first, which, directions = np.unique(
+        np.sort(directed, axis=1),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
+        return_counts=True,
+    )
+    loads = np.bincount(which.ravel(), sent, len(first)).astype(float)
+    return Traffic(names, directed[first], loads, directions == 1)
 
 
 def draw_traffic(all_axes: Sequence[Axes], graphs: Sequence[Traffic]) -> None:
@@ -77,6 +90,8 @@ def _draw_graph(axes: Axes, graph: Traffic, colours: ScalarMappable) -> None:
         widths = _thinning(used.sum()) * (1.5 + 1.2 * np.asarray(colours.norm(graph.bytes[used])))
         shades = colours.to_rgba(graph.bytes[used])
         axes.add_collection(LineCollection(list(ends[used]), colors=shades, linewidths=widths))
+    if graph.is_one_way.any():
+        _draw_arrowheads(axes, ends[graph.is_one_way], graph.bytes[graph.is_one_way], colours)
     named = len(places) <= _NAMED_UP_TO
     inside = named and max(map(len, graph.names)) <= 2
     # A node is large if its name goes inside it, and else shrinks as the nodes get many.
@@ -97,6 +112,28 @@ def _draw_graph(axes: Axes, graph: Traffic, colours: ScalarMappable) -> None:
         _draw_names(axes, graph.names, places, inside)
     axes.margins(0.1)
     axes.set_axis_off()
+
+
+def _draw_arrowheads(axes: Axes, ends: Floats, loads: Floats, colours: ScalarMappable) -> None:
+    """Point each one-way edge, of which `ends` (E, 2, 2) holds the sender's place first."""
+    along = ends[:, 1] - ends[:, 0]
+    tips = ends[:, 0] + _ARROW_PLACE * along
+    shades = np.where(loads[:, None] > 0, colours.to_rgba(loads), to_rgba(_IDLE))
+    inches = _ARROW_INCHES * _thinning(len(ends))
+    directions = along / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-12)
+    # An arrow that is five widths long is all head.
+    axes.quiver(
+        *tips.T,
+        *directions.T,
+        color=shades,
+        angles="xy",
+        units="inches",
+        scale_units="inches",
+        scale=1 / inches,
+        width=inches / 5,
+        headwidth=4,
+        pivot="tip",
+    )
 
 
 def _draw_names(axes: Axes, names: Sequence[str], places: Floats, inside: bool) -> None:
