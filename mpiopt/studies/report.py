@@ -145,7 +145,7 @@ def _overview(study: Study, runs: Sequence[Outcome]) -> list[str]:
     if on_tree:
         lines.append(
             "These methods sum over a spanning tree, which is cheaper than mixing over the whole "
-            f"graph but has a root and no spare link: {'; '.join(dict.fromkeys(on_tree))}."
+            f"graph but has a root: {'; '.join(dict.fromkeys(on_tree))}."
         )
     return lines
 
