@@ -6,6 +6,7 @@ share would only flatter them.
 """
 
 import csv
+from contextlib import suppress
 from functools import partial
 from itertools import product
 
@@ -14,15 +15,15 @@ import numpy as np
 import mpiopt
 from benchmarks.common import header, row, run_sections
 from tests.support.disgrem_reference import load_problems
-from tests.support.problems import cost_to_gap, edges_of, fit, geometric_mean
+from tests.support.problems import cost_to_gap, edges_of, fit, from_file, geometric_mean
 
 FAULTS = ("drop:0.2", "drop:0.5", "outage:0.2:50", "churn:0.1:50")
 DIRECTED = ("directed-ring", "exponential")
 ROOTLESS = {"mixing": "chebyshev"}
 SEEDS = range(3)
-# Push-Pull's steps are tried from the largest down, at this ratio, until they get slower again.
+# Push-Pull's steps are this far apart. A budget is some iterations, and how many settings get them.
 STEP_RATIO = 2**0.5
-MOST_ITERATIONS = 5_000
+BUDGETS = ((300, 68), (1500, 12), (10_000, 3))
 
 
 def cases(shared):
@@ -75,48 +76,57 @@ def rootless(shared):
     compare(shared, ways | {graph: {"graph": graph} for graph in DIRECTED}, ROOTLESS)
 
 
-def tuned_push_pull(problem, run, graph):
+def tuned_push_pull(objectives, x0, optimum, graph):
     """Return its fewest bytes to the gap over both forms and all steps, and whether it got there.
 
-    If it never did, the bytes are those of `MOST_ITERATIONS`.
+    The settings that have come nearest go on to the next of `BUDGETS`. If none arrives within the
+    last, the bytes are those of that many iterations.
     """
-    curvature = max(np.linalg.norm(f.hessian(run.x0), 2) for f in problem.objectives)
-    best = {"iteration": MOST_ITERATIONS, "bytes": None}
-    for push_change in True, False:
-        for power in range(-8, 30):
-            options = {"step_size": STEP_RATIO**-power / curvature, "push_change": push_change}
-            how = {"method": "push-pull", "options": options, "max_iter": int(best["iteration"])}
-            try:
-                result = mpiopt.solve(problem.objectives, run.x0, graph=graph, tol=1e-7, **how)
-            except mpiopt.ObjectiveError:
-                continue
-            if cost := cost_to_gap(result, problem.f_opt):
-                best = cost
-            elif is_settling(result):
-                spent = result.bytes
-                break
-    return (spent, False) if best["bytes"] is None else (best["bytes"], True)
-
-
-def is_settling(result):
-    """Whether F fell steadily over the later half of a run, so that a shorter step is slower."""
-    values = result.history["objective"]
-    return result.status != "diverged" and (np.diff(values[len(values) // 2 :]) <= 1e-12).all()
+    curvature = max(np.linalg.norm(f.hessian(x0), 2) for f in objectives)
+    steps = STEP_RATIO ** -np.arange(-10.0, 24.0) / curvature
+    settings = [
+        {"step_size": step, "push_change": both} for step in steps for both in (True, False)
+    ]
+    for iterations, kept in BUDGETS:
+        runs = []
+        for options in settings[:kept]:
+            how = {"options": options, "max_iter": iterations, "tol": 0}
+            with suppress(mpiopt.ObjectiveError):
+                result = mpiopt.solve(objectives, x0, graph=graph, method="push-pull", **how)
+                if np.isfinite(result.objective):
+                    runs.append((result.objective, options, result))
+        runs.sort(key=lambda run: run[0])
+        settings = [options for _, options, _ in runs]
+        if costs := [cost["bytes"] for *_, run in runs if (cost := cost_to_gap(run, optimum))]:
+            return min(costs), True
+    return runs[0][2].bytes, False
 
 
 def push_pull(shared):
     """Our whole run to `converged` with its monitor, against theirs to the gap without."""
+    problems = {
+        name: (problem.objectives, problem.runs[0].x0, problem.f_opt)
+        for name, problem in load_problems(shared / "reference/disgrem.h5").items()
+    }
+    for name in "everyday/heart_scale", "papers/svmguide3":
+        problem = from_file(shared / "data" / name)
+        objectives = list(problem.objectives)
+        optimum = mpiopt.solve(objectives, problem.x0).objective
+        problems[name.split("/")[1]] = objectives, problem.x0, optimum
+
     header("kB: auto / Push-Pull", *DIRECTED)
-    for name, problem in load_problems(shared / "reference/disgrem.h5").items():
+    ratios = {graph: [] for graph in DIRECTED}
+    for name, (objectives, x0, optimum) in problems.items():
         cells = []
         for graph in DIRECTED:
-            run = problem.runs[0]
-            result = mpiopt.solve(problem.objectives, run.x0, graph=graph)
+            result = mpiopt.solve(objectives, x0, graph=graph)
             ours = result.bytes + result.monitor_bytes
-            theirs, has_arrived = tuned_push_pull(problem, run, graph)
+            theirs, has_arrived = tuned_push_pull(objectives, x0, optimum, graph)
             over = "" if has_arrived else "over "
+            ratios[graph].append(theirs / ours)
             cells.append(f"{ours / 1e3:,.0f} / {over}{theirs / 1e3:,.0f}: {theirs / ours:,.0f}×")
         row(name, *cells)
+    row("geometric mean", *(f"{geometric_mean(each):,.0f}×" for each in ratios.values()))
 
 
 if __name__ == "__main__":

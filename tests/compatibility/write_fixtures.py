@@ -61,6 +61,8 @@ def main():
     runs["supports"] = (f"{_WIDE_DATA} --tol 0", 2, 5)
     runs["lasso"] = (f"{_RAW_DATA} --l1 0.05 --upper 0.1 --tol 0", 1, 3)
     runs["lasso-lbfgs"] = (f"{_DATA} --l1 0.01 --method tracked-lbfgs --tol 0", 2, 5)
+    runs["links"] = (f"{_DATA} --links outage:0.3:100 --tol 0", 2, 5)
+    runs["push-diging"] = (f"{_DATA} --graph directed-ring --method push-diging --tol 0", 2, 5)
     runs["table"] = (f"{_CLAIMS} --errors robust", 1000, 1000)
     runs["path"] = (f"{_CLAIMS} --l1 cv --folds sites", 1000, 1000)
     for name, (options, stop_at, continue_to) in runs.items():

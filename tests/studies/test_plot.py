@@ -140,3 +140,13 @@ def test_without_matplotlib_it_names_the_extra(files, tmp_path):
     arguments = ("plot", files["tree"], "--output", tmp_path / "figure.png")
     ended = python(*MPIOPT, *arguments, code=2, env=without_matplotlib(tmp_path))
     assert "[plot]" in ended.stderr
+
+
+def test_one_way_links_keep_their_direction_in_the_traffic(tmp_path):
+    file = tmp_path / "run.h5"
+    objective = Objective(lambda x: np.sum((x - 1) ** 2), lambda x: 2 * (x - 1))
+    result = solve([objective] * 4, np.zeros(2), graph="exponential", output=file)
+    traffic = read_traffic(str(file))
+    assert sorted(traffic.edges[traffic.is_one_way].tolist()) == [[0, 1], [1, 2], [2, 3], [3, 0]]
+    assert traffic.bytes.sum() == result.bytes
+    assert plot(file, "--traffic", "--output", tmp_path / "run.png") == 0

@@ -59,6 +59,8 @@ def _are_ends(rows: list[Row], paired: Columns) -> bool:
 
 def _is_no_end(rows: list[Row], headings: list[str], column: int, path: str) -> bool:
     """Whether `column` stands before the ends, if no earlier one is an end."""
+    if set(_column(rows, column + 1)) <= _ARROWS:
+        return False
     if headings:
         if is_attribute(headings[column + 2]):
             return False

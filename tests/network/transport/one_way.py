@@ -1,4 +1,4 @@
-"""Graphs with one-way links, which `build_graph` refuses but the transport can serve."""
+"""Graphs with one-way links and unequal weights, so that a misplaced weight shows."""
 
 import networkx as nx
 import numpy as np

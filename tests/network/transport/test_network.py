@@ -7,7 +7,6 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from mpiopt.errors import RunError
 from mpiopt.network.graphs.sources import build_graph
 from mpiopt.network.mixing.mixers import mixer_class
 from mpiopt.network.mixing.tree import Tree
@@ -116,7 +115,7 @@ def test_agents_that_do_not_send_cost_nothing(graph, network, values):
     assert network.ledger.rounds == 1
 
 
-@on(TWO_WAY)
+@on(TWO_WAY | ONE_WAY)
 def test_tree_sweeps_bring_everyone_the_sum(graph, network, values):
     own = network.owned
     tree = Tree(network)
@@ -124,13 +123,6 @@ def test_tree_sweeps_bring_everyone_the_sum(graph, network, values):
     total = tree.down(at_root, network.ledger, len(own), None)
     np.testing.assert_allclose(total, np.tile(values.sum(axis=0), (len(own), 1)), atol=1e-14)
     assert sum(all_edge_bytes(network)) == 2 * ROW_BYTES * (graph.agents - 1)
-
-
-@on(ONE_WAY)
-def test_a_tree_refuses_one_way_links(graph):
-    refused = pytest.raises((ValueError, RunError), match="no link from agent")
-    with refused, connected(graph) as network:
-        Tree(network)
 
 
 @on(TWO_WAY)
