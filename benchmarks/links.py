@@ -21,9 +21,9 @@ FAULTS = ("drop:0.2", "drop:0.5", "outage:0.2:50", "churn:0.1:50")
 DIRECTED = ("directed-ring", "exponential")
 ROOTLESS = {"mixing": "chebyshev"}
 SEEDS = range(3)
-# Push-Pull's steps are this far apart. A budget is some iterations, and how many settings get them.
-STEP_RATIO = 2**0.5
-BUDGETS = ((300, 68), (1500, 12), (10_000, 3))
+# Push-Pull's steps, in units of 1/L. A run is given up if its gap has not halved for so long.
+STEPS = 2 ** np.arange(5, -10, -0.5)
+STUCK_AFTER = 1000
 
 
 def cases(shared):
@@ -76,30 +76,39 @@ def rootless(shared):
     compare(shared, ways | {graph: {"graph": graph} for graph in DIRECTED}, ROOTLESS)
 
 
-def tuned_push_pull(objectives, x0, optimum, graph):
-    """Return its fewest bytes to the gap over both forms and all steps, and whether it got there.
+def push_pull_bytes(objectives, x0, optimum, graph, options, most_bytes):
+    """Return its bytes to the gap, or infinity if it needs more than `most_bytes` or gets stuck."""
+    first_gap = np.mean([f.value(x0) for f in objectives]) - optimum
+    halved = {"gap": first_gap, "iteration": 0}
 
-    The settings that have come nearest go on to the next of `BUDGETS`. If none arrives within the
-    last, the bytes are those of that many iterations.
-    """
+    def is_over(progress):
+        gap = progress.objective - optimum
+        if gap < halved["gap"] / 2:
+            halved.update(gap=gap, iteration=progress.iteration)
+        is_stuck = progress.iteration > halved["iteration"] + STUCK_AFTER
+        return bool(gap < 1e-10 * first_gap or is_stuck or progress.bytes > most_bytes)
+
+    how = {"method": "push-pull", "options": options, "tol": 0, "callback": is_over}
+    with suppress(mpiopt.ObjectiveError):
+        if cost := cost_to_gap(mpiopt.solve(objectives, x0, graph=graph, **how), optimum):
+            return cost["bytes"]
+    return np.inf
+
+
+def tuned_push_pull(objectives, x0, optimum, graph):
+    """Return its fewest bytes over both forms and all `STEPS`, from the longest down."""
     curvature = max(np.linalg.norm(f.hessian(x0), 2) for f in objectives)
-    steps = STEP_RATIO ** -np.arange(-10.0, 24.0) / curvature
-    settings = [
-        {"step_size": step, "push_change": both} for step in steps for both in (True, False)
-    ]
-    for iterations, kept in BUDGETS:
-        runs = []
-        for options in settings[:kept]:
-            how = {"options": options, "max_iter": iterations, "tol": 0}
-            with suppress(mpiopt.ObjectiveError):
-                result = mpiopt.solve(objectives, x0, graph=graph, method="push-pull", **how)
-                if np.isfinite(result.objective):
-                    runs.append((result.objective, options, result))
-        runs.sort(key=lambda run: run[0])
-        settings = [options for _, options, _ in runs]
-        if costs := [cost["bytes"] for *_, run in runs if (cost := cost_to_gap(run, optimum))]:
-            return min(costs), True
-    return runs[0][2].bytes, False
+    fewest = np.inf
+    for step, push_change in product(STEPS, (True, False)):
+        options = {"step_size": step / curvature, "push_change": push_change}
+        found = push_pull_bytes(objectives, x0, optimum, graph, options, fewest)
+        if found < fewest:
+            fewest = found
+            best_step = step
+        # Below the best step, a shorter one only takes longer.
+        if fewest < np.inf and step < best_step / 3:
+            break
+    return fewest
 
 
 def push_pull(shared):
@@ -108,11 +117,10 @@ def push_pull(shared):
         name: (problem.objectives, problem.runs[0].x0, problem.f_opt)
         for name, problem in load_problems(shared / "reference/disgrem.h5").items()
     }
-    for name in "everyday/heart_scale", "papers/svmguide3":
-        problem = from_file(shared / "data" / name)
+    for name in "heart_scale", "diabetes":
+        problem = from_file(shared / "data/everyday" / name, scale="standard")
         objectives = list(problem.objectives)
-        optimum = mpiopt.solve(objectives, problem.x0).objective
-        problems[name.split("/")[1]] = objectives, problem.x0, optimum
+        problems[name] = objectives, problem.x0, mpiopt.solve(objectives, problem.x0).objective
 
     header("kB: auto / Push-Pull", *DIRECTED)
     ratios = {graph: [] for graph in DIRECTED}
@@ -121,12 +129,17 @@ def push_pull(shared):
         for graph in DIRECTED:
             result = mpiopt.solve(objectives, x0, graph=graph)
             ours = result.bytes + result.monitor_bytes
-            theirs, has_arrived = tuned_push_pull(objectives, x0, optimum, graph)
-            over = "" if has_arrived else "over "
-            ratios[graph].append(theirs / ours)
-            cells.append(f"{ours / 1e3:,.0f} / {over}{theirs / 1e3:,.0f}: {theirs / ours:,.0f}×")
+            theirs = tuned_push_pull(objectives, x0, optimum, graph)
+            cell = "–"
+            if theirs < np.inf:
+                ratios[graph].append(theirs / ours)
+                cell = f"{theirs / 1e3:,.0f}: {theirs / ours:,.0f}×"
+            cells.append(f"{ours / 1e3:,.0f} / {cell}")
         row(name, *cells)
-    row("geometric mean", *(f"{geometric_mean(each):,.0f}×" for each in ratios.values()))
+    row(
+        "geometric mean, where it arrives",
+        *(f"{geometric_mean(each):,.0f}×" for each in ratios.values()),
+    )
 
 
 if __name__ == "__main__":

@@ -163,7 +163,7 @@ class Loop:
 
     def end_disconnected(self, error: Disconnected) -> Result:
         """End at the last whole iteration, with the traffic of the one that was given up."""
-        from mpiopt.solver.disconnection import with_parts
+        from mpiopt.solver.disconnection import disconnected
 
         assessor = self._assessor
         if assessor.rows and assessor.rows[-1].iteration == self._iteration:
@@ -172,7 +172,7 @@ class Loop:
         ending = assessor.measure(self._state, self._iteration, flags)
         ending = replace(ending, status=Status.DISCONNECTED)
         result = self._result(ending, ending.measurement.flags.seconds)
-        result = with_parts(result, error)
+        result = disconnected(result, error.parts, str(error))
         self.disconnection = error
         self._save(result)
         return result

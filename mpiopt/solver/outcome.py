@@ -39,12 +39,8 @@ class Results:
         reason, diagnosis = diagnose(plan, ending.status, ending.finding, found, ending.scale)
         if ending.status == Status.CONVERGED and diagnosis and network.world.rank == 0:
             _log.warning("%s", diagnosis)
-        if network.courier is not None:
-            from mpiopt.solver.disconnection import blamed_on_losses
-
-            diagnosis = blamed_on_losses(plan, ending.status) or diagnosis
         row = found.as_row(ending.iteration, network.ledger, seconds)
-        return Result(
+        result = Result(
             status=ending.status.value,
             iterations=ending.iteration,
             objective=found.objective,
@@ -71,6 +67,11 @@ class Results:
             lost_messages=network.ledger.lost,
             repeated_messages=network.ledger.repeated,
         )
+        if network.courier is None:
+            return result
+        from mpiopt.solver.disconnection import with_losses_explained
+
+        return with_losses_explained(result, plan)
 
     def _model(self, x: Floats, status: Status, reason: Reason) -> Mapping[str, Any] | None:
         """Describe a linear model, with its regression table once the run has ended."""

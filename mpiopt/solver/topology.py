@@ -66,13 +66,12 @@ class Topology:
                 default_agents = agents_by_default(world.size)
             if world.rank == 0:
                 graph = self._build_graph(self._agents or agents, default_agents)
-            self._network = self._new_network(graph)
+            self._network = Network(world, graph)
             self.description = self._network.from_graph(_describe)
-        elif self._is_new_job and (self._links or self._network.courier):
-            self._network.reset()
-            self._network = self._new_network(self._network.graph)
-        self._is_new_job = False
         self._network.reset()
+        if self._is_new_job:
+            self._network = self._with_new_faults(self._network)
+            self._is_new_job = False
         return self._network
 
     def mixer(self, name: str) -> Mixer:
@@ -82,13 +81,20 @@ class Topology:
             self._mixers[name] = mixer_class(name)(self._network)
         return self._mixers[name]
 
-    def _new_network(self, graph: Graph | None) -> Network:
-        self._mixers.clear()
+    def _with_new_faults(self, network: Network) -> Network:
+        """Return the `network` at round 0 of the faults, or one of another kind in its place."""
         if self._links is None:
-            return Network(self.world, graph)
+            if network.courier is not None:
+                self._mixers.clear()
+                network = Network(self.world, network.graph)
+            return network
         from mpiopt.network.transport.faults.faulty_network import FaultyNetwork
 
-        return FaultyNetwork(self.world, graph, self._links, self._fault_seed)
+        if not isinstance(network, FaultyNetwork):
+            self._mixers.clear()
+            network = FaultyNetwork(self.world, network.graph)
+        network.start_faults(self._links, self._fault_seed)
+        return network
 
     def _build_graph(self, agents: int | None, default_agents: int) -> Graph:
         # Only rank 0 pays for importing the families.

@@ -7,6 +7,9 @@ from mpiopt import exit_codes
 from mpiopt.errors import InputError, Interrupted, MethodError, ObjectiveError, RunError
 from mpiopt.system.memory import out_of_memory
 
+Parts = tuple[tuple[int, ...], ...]
+"""The groups of agents that can reach each other, the largest first."""
+
 
 class PeerFailed(Exception):
     """Another rank has failed. Unwinds this one to the end of `World.guard`, where all meet."""
@@ -19,15 +22,13 @@ class Stalled(RunError):
 class Disconnected(RunError):
     """A message has been given up. Every rank raises this in the same exchange.
 
-    The sender has `waited` so many rounds. `parts` are the groups of agents that could reach each
-    other when it last searched for a path.
+    `parts` are those of the graph when the sender last searched for a path.
     """
 
-    def __init__(
-        self, sender: int, receiver: int, waited: int, parts: tuple[tuple[int, ...], ...]
-    ) -> None:
-        super().__init__(f"agent {sender} gave up on reaching agent {receiver}")
-        self.waited = waited
+    def __init__(self, sender: int, receiver: int, waited: int, parts: Parts) -> None:
+        super().__init__(
+            f"agent {sender} gave up on reaching agent {receiver} after {waited:,} rounds"
+        )
         self.parts = parts
 
 

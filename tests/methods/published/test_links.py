@@ -130,3 +130,10 @@ def test_on_the_tree_a_published_method_needs_neither_two_way_nor_sound_links():
     assert_allclose(result.x, BEST, atol=1e-6)
     with pytest.raises(mpiopt.InputError, match="ce-disgrem needs two-way links"):
         mpiopt.solve(OBJECTIVES, np.zeros(5), method="ce-disgrem", **how)
+
+
+def test_a_method_that_waits_for_no_message_still_names_a_lasting_split():
+    how = {"method": "diging", "options": {"step_size": ALPHA}, "graph": "ring", "links": "drop:1"}
+    result = mpiopt.solve(OBJECTIVES, np.zeros(5), max_iter=1000, monitor_every=100, **how)
+    assert (result.status, result.parts) == ("disconnected", tuple((i,) for i in range(N)))
+    assert mpiopt.solve(OBJECTIVES, np.zeros(5), max_iter=20, **how).status == "max_iter"

@@ -5,6 +5,7 @@ import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import reduce
 from time import perf_counter
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from mpiopt.arrays import Bools, Bytes, Ints
 from mpiopt.errors import RunError
-from mpiopt.network.transport.failure import Disconnected
+from mpiopt.network.transport.failure import Disconnected, Parts
 from mpiopt.network.transport.faults.models import FaultModel, LinkStates
 from mpiopt.network.transport.faults.paths import Paths, RoundTrip
 from mpiopt.network.transport.faults.protocol import NEVER, Delivery, Detour, Kind, Packet
@@ -60,6 +61,12 @@ class Courier:
         self._clocks[:] = time + 1
         ledger.lost += len(is_up) - int(np.count_nonzero(is_up))
         return is_up
+
+    def parts_over(self, rounds: int) -> Parts:
+        """Return the parts of the graph of all links that were up in any of the last `rounds`."""
+        now = int(self._clocks.max())
+        was_up = reduce(np.logical_or, map(self._states.at, range(now - rounds, now)))
+        return self._paths.parts(was_up)
 
     def deliver(
         self, links: Ints, sizes: Ints | int, payloads: Mapping[int, Bytes], ledger: Ledger

@@ -17,7 +17,7 @@ from mpiopt.network.transport.world import World
 
 
 class FaultyNetwork(Network):
-    """Exchanges under the faults `links`, which run on through a `reset`. Making one is collective.
+    """Exchanges under the faults that `start_faults` sets. Making one is collective.
 
     Two agents of a rank may fare differently with the same neighbour. So the pool has the agents'
     own rows first, and then a row for each link that ends at one of them.
@@ -33,13 +33,10 @@ class FaultyNetwork(Network):
 
     courier: Courier
 
-    def __init__(self, world: World, graph: Graph | None, links: str, seed: int) -> None:
+    def __init__(self, world: World, graph: Graph | None) -> None:
         super().__init__(world, graph)
         self.whole = self.from_graph(lambda graph: lay_out(graph, 1)[0])
         self.paths = Paths(self.whole.out_edges, self.agents)
-        model = parse_links(links)
-        assert model is not None
-        self.courier = Courier(world, self.layout.blocks, self.paths, model, seed)
         self._all_links = ResendingRoute(self, self.paths.links, np.array(self.owned))
 
         rows = self.layout.weights
@@ -53,6 +50,12 @@ class FaultyNetwork(Network):
         self._all_rows = np.concatenate([self._own_rows, self._sender_rows])
         self.own = slice(len(self.owned))
         self._weight_column = None
+
+    def start_faults(self, links: str, seed: int) -> None:
+        """Begin at round 0 of these faults, which run on through a `reset`. Not collective."""
+        model = parse_links(links)
+        assert model is not None
+        self.courier = Courier(self.world, self.layout.blocks, self.paths, model, seed)
 
     def exchange(self, rows: NDArray[Any]) -> NDArray[Any]:
         if self.resends:

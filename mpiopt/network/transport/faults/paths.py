@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from mpiopt.arrays import Bools, Floats, Ints
+from mpiopt.network.transport.failure import Parts
 
 _CACHED_DISTANCES = 4_000_000
 
@@ -43,8 +44,8 @@ class Paths:
         """Return the links that start at `agent`."""
         return range(self._first_link[agent], self._first_link[agent + 1])
 
-    def parts(self, is_up: Bools) -> tuple[tuple[int, ...], ...]:
-        """Return the strongly connected components of the links that are up, the largest first."""
+    def parts(self, is_up: Bools) -> Parts:
+        """Return the strongly connected components of the links that are up."""
         _, labels = connected_components(self._reversed(is_up), connection="strong")
         parts = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
         parts.sort(key=lambda part: (-len(part), part[0]))
