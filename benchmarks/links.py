@@ -15,7 +15,7 @@ import numpy as np
 import mpiopt
 from benchmarks.common import header, row, run_sections
 from tests.support.disgrem_reference import load_problems
-from tests.support.problems import cost_to_gap, edges_of, fit, from_file, geometric_mean
+from tests.support.problems import edges_of, fit, from_file, geometric_mean
 
 FAULTS = ("drop:0.2", "drop:0.5", "outage:0.2:50", "churn:0.1:50")
 DIRECTED = ("directed-ring", "exponential")
@@ -82,7 +82,8 @@ def push_pull_bytes(objectives, x0, optimum, graph, options, most_bytes):
     halved = {"gap": first_gap, "iteration": 0}
 
     def is_over(progress):
-        gap = progress.objective - optimum
+        # A long step can pass over to another minimum, which may be lower.
+        gap = abs(progress.objective - optimum)
         if gap < halved["gap"] / 2:
             halved.update(gap=gap, iteration=progress.iteration)
         is_stuck = progress.iteration > halved["iteration"] + STUCK_AFTER
@@ -90,8 +91,9 @@ def push_pull_bytes(objectives, x0, optimum, graph, options, most_bytes):
 
     how = {"method": "push-pull", "options": options, "tol": 0, "callback": is_over}
     with suppress(mpiopt.ObjectiveError):
-        if cost := cost_to_gap(mpiopt.solve(objectives, x0, graph=graph, **how), optimum):
-            return cost["bytes"]
+        result = mpiopt.solve(objectives, x0, graph=graph, **how)
+        if abs(result.objective - optimum) < 1e-10 * first_gap:
+            return result.bytes
     return np.inf
 
 

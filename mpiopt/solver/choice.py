@@ -90,7 +90,7 @@ def on_one_way_links(choice: Choice, graph: str) -> Choice:
     if choice.mixing not in mixers and is_built_in(choice.method):
         other_way = ', or give it `mixing="tree"`' if "tree" in mixers else ""
         raise InputError(
-            f"{choice.name} needs two-way links, and the graph {graph} is directed; use auto, "
+            f"{choice.name} needs two-way links, and the graph ({graph}) is directed; use auto, "
             f"push-diging or push-pull{other_way}"
         )
     return choice if choice.mixing == "tree" else replace(choice, mixing=_PUSH_SUM)

@@ -40,7 +40,7 @@ def disconnected(result: Result, parts: Parts, evidence: str) -> Result:
     named = first_few("{" + first_few(part, _AGENTS_NAMED) + "}" for part in parts)
     split = f"the graph is split into {len(parts)} parts, {named}"
     if len(parts) == 1:
-        split = "the graph is whole too seldom"
+        split = "the graph is in one piece over time, but its links carry too little"
     x = "the last whole iterate" if result.iterations else "the start"
     diagnosis = (
         f"{split}, and {evidence}; x is {x}, and no minimiser; ease `links`, or choose a graph "

@@ -15,7 +15,7 @@ from mpiopt.solver.loop import Hooks, Loop
 from mpiopt.solver.plan import Plan, make_plan, require_same_request
 from mpiopt.solver.request import Request
 from mpiopt.solver.result import Result, Status
-from mpiopt.solver.resume import check_same_run
+from mpiopt.solver.resume import check_same_run, has_no_state, stored_costs
 from mpiopt.solver.storage.checkpoint import Header, read_header
 from mpiopt.solver.topology import Topology
 from mpiopt.system.threads import limited_threads
@@ -70,9 +70,6 @@ def launched(world: World, request: Request, topology: Topology | None) -> Itera
         earlier = None
         if request.resume and request.output:
             earlier = read_header(world, request.output)
-        if earlier and earlier.result.status == Status.DISCONNECTED:
-            # Before its first iteration a method may have had no state, and nothing is lost.
-            earlier = earlier if earlier.result.iterations else None
         # A run that is resumed may have nothing left to write.
         if output and not earlier:
             output.require_replaceable()
@@ -96,6 +93,10 @@ def run_launched(
                 _log.info(f"{what} iteration %d", request.output, earlier.result.iterations)
             if is_over:
                 return earlier.result
+
+        if earlier and has_no_state(earlier):
+            spent = stored_costs(plan, earlier)
+            earlier = None
 
         hooks.announce(plan)
         try:

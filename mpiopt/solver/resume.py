@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mpiopt.arrays import Floats, norm
+from mpiopt.arrays import Floats, Ints, norm
 from mpiopt.errors import InputError
+from mpiopt.solver.costs import Costs
 from mpiopt.solver.plan import Plan
 from mpiopt.solver.result import Status
 from mpiopt.solver.storage.checkpoint import Header, restore
@@ -20,6 +21,11 @@ _EXCERPT = 70  # The most characters of a value that a message shows.
 @dataclass(frozen=True, eq=False)
 class _Stored:
     fingerprint: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Traffic:
+    edge_bytes: Ints
 
 
 def fingerprint(plan: Plan, x: Floats) -> Floats:
@@ -48,6 +54,9 @@ def check_same_run(plan: Plan, header: Header) -> None:
         settings["links"] = None
     if differences := _differences(settings, plan.settings):
         raise InputError(f"cannot resume {path}: {'; '.join(differences)}")
+    if has_no_state(header):
+        # A wide fit's fingerprint would need the supports, which it may never have found.
+        return
     points = header.monitor["start"], plan.from_user(header.result.x)
     now = np.stack([fingerprint(plan, x) for x in points], axis=1)
     then = restore(world, path, _Stored(now)).fingerprint
@@ -57,6 +66,19 @@ def check_same_run(plan: Plan, header: Header) -> None:
         agent = plan.context.network.owned[row]
         raise InputError(f"cannot resume {path}: the objective or data of agent {agent} differs")
     world.roll_call()
+
+
+def has_no_state(header: Header) -> bool:
+    """Whether the graph split before the first iteration, so that the method has to start anew."""
+    return header.result.status == Status.DISCONNECTED and header.result.iterations == 0
+
+
+def stored_costs(plan: Plan, header: Header) -> Costs:
+    """Return what the run of a checkpoint has spent. Collective."""
+    network = plan.context.network
+    assert plan.request.output is not None
+    stored = restore(network.world, plan.request.output, _Traffic(network.ledger.edge_bytes))
+    return Costs.of(header.result, stored.edge_bytes)
 
 
 def changes(settings: Iterable[tuple[str, Any, Any]]) -> list[str]:

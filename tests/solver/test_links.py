@@ -128,6 +128,24 @@ def test_links_that_never_lose_add_two_headers_to_each_message(monkeypatch):
     assert 4 * messages < acknowledged.bytes - perfect.bytes <= 6 * messages
 
 
+@pytest.mark.parametrize("graph", ["directed-ring", "exponential", "path"])
+@pytest.mark.parametrize("name", ["newton", "compressed", "supports"])
+def test_links_that_happen_to_lose_nothing_take_the_usual_rounds(name, graph):
+    assert fit(name, graph=graph, links="drop:1e-12").rounds == fit(name, graph=graph).rounds
+
+
+@pytest.mark.parametrize("links", ["outage:0.5:1", "outage:0.9:9", "drop:0.7"])
+@pytest.mark.parametrize("graph", ["path", "directed-ring"])
+def test_links_that_flicker_are_enough(graph, links):
+    assert solve(graph=graph, links=links).status == "converged"
+
+
+def test_a_graph_that_is_only_lossy_is_not_called_split():
+    result = solve(links="drop:0.997")
+    assert (result.status, result.parts) == ("disconnected", (tuple(range(8)),))
+    assert "its links carry too little" in result.message
+
+
 def test_the_tree_goes_around_links_that_stay_down(monkeypatch):
     (layout,) = lay_out(build_graph("ring", 8), 1)
     broken = layout.in_tree.edges[0]
@@ -171,7 +189,11 @@ def test_a_split_ends_at_the_last_whole_iterate_which_can_be_finished(
     assert (stored.summary(), stored.message) == (result.summary(), result.message)
     again = fit(name, links="outage:0.1:inf", output=output, resume=True)
     assert (again.status, again.bytes) == ("disconnected", result.bytes)
+    for other in {"links": "drop:0.1"}, {"seed": 1}, {"l2": 0.5}:
+        with pytest.raises(mpiopt.InputError, match="cannot resume"):
+            fit(name, output=output, resume=True, **other)
     finished = fit(name, output=output, resume=True)
+    assert finished.lost_messages == result.lost_messages and finished.bytes > result.bytes
     assert (finished.status, finished.x.tolist()) == ("converged", perfect.x.tolist())
 
 
@@ -187,13 +209,24 @@ def test_the_parts_are_those_that_the_faults_leave():
     assert result.summary()["parts"] == list(map(list, result.parts))
 
 
-@pytest.mark.parametrize("start", [0, 10, 40, 400])
-def test_a_split_during_cross_validation_is_named_too(start, monkeypatch, tmp_path):
-    script(monkeypatch, split_from(start))
-    how = {"l2": "cv", "folds": 2, "output": tmp_path / "run.h5"}
-    result = fit("newton", links="outage:0.1:inf", **how)
-    assert (result.status, result.iterations) == ("disconnected", 0)
-    assert result.rounds >= 10_000 + start - 4 and len(result.parts) > 1
+@pytest.mark.parametrize("share", [0, 0.005, 0.6, 0.995])
+def test_a_split_during_cross_validation_keeps_the_finished_paths(share, monkeypatch, tmp_path):
+    how = {"l2": "cv", "folds": 2, "agents": 4}
+    perfect = fit("newton", **how)
+    script(monkeypatch, split_from(share * perfect.rounds))
+    how |= {"output": tmp_path / "run.h5", "resume": True}
+    split = fit("newton", links="outage:0.1:inf", **how)
+    assert split.status == "disconnected" and len(split.parts) > 1
+    assert fit("newton", links="outage:0.1:inf", **how).summary() == split.summary()
+    with pytest.raises(mpiopt.InputError, match="links was"):
+        fit("newton", links="drop:0.1", **how)
+
+    finished = fit("newton", **how)
+    assert finished.model["path_loss"].tolist() == perfect.model["path_loss"].tolist()
+    assert finished.x.tolist() == perfect.x.tolist()
+    if share > 0.5:
+        assert finished.lost_messages == split.lost_messages
+        assert 0 < finished.rounds - split.rounds < 0.8 * perfect.rounds
 
 
 def test_cross_validation_meets_one_run_of_faults_also_across_a_resume(tmp_path):

@@ -73,6 +73,10 @@ class PushDiging(PushTracking):
     def traits(self) -> Traits:
         return replace(super().traits, message="2d + 1")
 
+    def chosen_step(self, context: Context, control: StepControl) -> float:
+        # An agent's own gradient moves its x by α / v, and v may tend to a small number.
+        return self.step_size or context.mixer.least_weight * super().chosen_step(context, control)
+
     def advance(
         self, context: Context, control: StepControl, state: PushState, iteration: int
     ) -> PushState:

@@ -26,7 +26,7 @@ from mpiopt.solver.driver import Launch, end_before_the_start, run_launched
 from mpiopt.solver.loop import Hooks
 from mpiopt.solver.plan import make_plan
 from mpiopt.solver.request import Request
-from mpiopt.solver.result import Result
+from mpiopt.solver.result import Result, Status
 from mpiopt.solver.resume import changes
 from mpiopt.system.threads import limited_threads
 
@@ -57,6 +57,14 @@ def run_validated(launch: Launch, request: Request, hooks: Hooks) -> Result:
     costs: Costs | None = None
     if earlier:
         _check_same_folds(earlier.result, request, options, data, network)
+    if earlier and earlier.result.status == Status.DISCONNECTED:
+        if request.links is not None:
+            _check_same_links(earlier.result, request)
+            return earlier.result
+        if not (stored_record(earlier.monitor) or "path_chosen" in (earlier.result.model or {})):
+            # The graph split in the fit of the null model, before there was a record to keep.
+            earlier = None
+            launch = launch._replace(earlier=None)
     if earlier and stored_record(earlier.monitor) is None:
         entries = stored_entries(earlier.result.model or {})
     else:
@@ -95,6 +103,11 @@ def _check_same_folds(
     names = ("cv", "folds", "data", "seed", "loss", "intercept", "agents")
     if found := changes((name, then.get(name), now.get(name)) for name in names):
         raise InputError(f"cannot resume {request.output}: {'; '.join(found)}")
+
+
+def _check_same_links(earlier: Result, request: Request) -> None:
+    if found := changes([("links", earlier.settings["links"], request.links)]):
+        raise InputError(f"cannot resume {request.output}: {found[0]}")
 
 
 def _entries(

@@ -5,8 +5,6 @@ be saved, and stopped.
 """
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -32,6 +30,7 @@ from mpiopt.network.transport.failure import Disconnected
 from mpiopt.network.transport.network import Network
 from mpiopt.solver.continuation import Continuation, HeldOut
 from mpiopt.solver.costs import Costs
+from mpiopt.solver.disconnection import disconnected
 from mpiopt.solver.driver import Launch
 from mpiopt.solver.loop import Hooks, Loop
 from mpiopt.solver.outcome import Results
@@ -103,8 +102,19 @@ class Validation:
     def run(self) -> Result | None:
         """Return None once a final fit can follow, and else the result with which the job ends.
 
-        If the graph stays split, it raises `Disconnected`, with `costs` up to date.
+        If the graph splits before there is a `record`, it raises `Disconnected`.
         """
+        try:
+            return self._run()
+        except Disconnected as error:
+            if not hasattr(self, "record"):
+                raise
+            # The fit under way has no whole state, so a resumed run begins its path again.
+            self._path = None
+            self.record.index = self.record.failures = 0
+            return self._saved(Status.DISCONNECTED, error)
+
+    def _run(self) -> Result | None:
         earlier = self._launch.earlier
         if earlier:
             self._resume(earlier)
@@ -116,9 +126,8 @@ class Validation:
         output = self._launch.output
         self._world.on_root(output.take if output else lambda: None)
         while True:
-            with self._counted_if_disconnected():
-                if self._path and (result := self._follow(self._path)):
-                    return result
+            if self._path and (result := self._follow(self._path)):
+                return result
             is_last = self.record.stage + 1 == len(self._held_out)
             losses, _ = self.record.mean_losses(self._folds.usable)
             if is_last and self._options.cv and not np.isfinite(losses).any():
@@ -159,8 +168,11 @@ class Validation:
         with without_warnings():
             self._plan = make_plan(self._launch.topology, request, None)
             self._count_from(self.costs)
-            with self._counted_if_disconnected():
+            try:
                 loop = Loop(self._plan, None, Hooks(), None)
+            except Disconnected:
+                self.costs = self._costs_now()
+                raise
             result = loop.run()
         self.costs = Costs.of(result, self._network.ledger.edge_bytes)
         if loop.disconnection:
@@ -184,8 +196,7 @@ class Validation:
         """Start the path of `stage`."""
         self._set_plan(stage, None)
         self._count_from(self.costs)
-        with self._counted_if_disconnected():
-            self._path = self._new_path()
+        self._path = self._new_path()
         if len(self._held_out) <= _FEW_PATHS:
             self._progress_due = 0.0
 
@@ -198,13 +209,16 @@ class Validation:
         check_same_run(self._plan, earlier)
         self._plan = replace(self._plan, start=earlier.monitor["start"])
         self._sweeps = Sweeps(self._network)
+        was_split = earlier.result.status == Status.DISCONNECTED
         with self._network.without_faults():
-            self._path = None if self._has_ended() else self._new_path()
+            self._path = None if was_split or self._has_ended() else self._new_path()
         self.costs = unfinished.restore(self._plan, earlier, self._path)
         # The checkpoint has counted the start of the fit that is under way.
         self._network.ledger.clear()
         self._sweeps.ledger.clear()
         self._count_from(self.costs, self._sweeps)
+        if was_split:
+            self._path = self._new_path()
         if earlier.result.status != record.failure:
             self._say("resuming the cross-validation in %s", self._request.output)
 
@@ -245,14 +259,6 @@ class Validation:
     def _count_time_from(self, seconds: float) -> None:
         # The flags are asked for at every measurement, which to the schedule is one iteration.
         self._schedule = Schedule(self._request, 1, self._hooks.launched, seconds)
-
-    @contextmanager
-    def _counted_if_disconnected(self) -> Iterator[None]:
-        try:
-            yield
-        except Disconnected:
-            self.costs = self._costs_now()
-            raise
 
     def _count_from(self, costs: Costs, sweeps: Sweeps | None = None) -> None:
         self._sweeps = sweeps or Sweeps(self._network)
@@ -315,12 +321,14 @@ class Validation:
         totals = (sum(sent), ledger.rounds, self._sweeps.bytes, seconds)
         return Costs(ledger.edge_bytes, *totals, timing, ledger.lost, ledger.repeated)
 
-    def _saved(self, status: Status) -> Result:
+    def _saved(self, status: Status, split: Disconnected | None = None) -> Result:
         """Return the result as it stands, and write it if there is an output."""
         counts = self._data.counts
         samples = counts.rows + counts.weightless
         costs = self._costs_now()
         result = unfinished.unfinished_result(self._plan, self.record, costs, status, samples)
+        if split:
+            result = disconnected(result, split.parts, str(split))
         if self._request.output is not None:
             unfinished.save(self._plan, self._launch.output, result, self.record, self._path)
             self._schedule.saved()

@@ -7,15 +7,21 @@ of an edge. Where another reading would give another graph, the file is refused.
 import logging
 import re
 from collections import Counter
-from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import networkx as nx
 
 from mpiopt.errors import InputError
+from mpiopt.network.graphs import directions
 from mpiopt.network.graphs.count_lines import Edge, check_counts, count_rows, is_count_line
 from mpiopt.network.graphs.end_columns import end_columns, has_row_names
-from mpiopt.network.graphs.headings import Columns, is_row_numbers, named_ends, paired_ends
+from mpiopt.network.graphs.headings import (
+    Columns,
+    is_row_numbers,
+    named_ends,
+    paired_ends,
+    sender_first,
+)
 from mpiopt.network.graphs.rows import (
     HEADER_ROWS,
     TOTAL,
@@ -33,15 +39,11 @@ _MISSING = re.compile(r"n/?a|nan|null|none|-?inf(?:inity)?|[-?]|#.*[!?a]", re.IG
 _COUNT_WORD = re.compile(r"(?:[nm]|nodes|vertices|agents|edges|links)[:=]?", re.IGNORECASE)
 # Among at least this many numbered nodes, a word with a digit that stands once is probably a slip.
 _MANY_NUMBERS = 5
-_FORWARD = ("->", "-->", "=>", "→")
-_BACKWARD = ("<-", "<--", "←")
-_TWO_WAY = ("--", "<->", "↔")
-
-Link = tuple[Hashable, Hashable]
 
 
-def parse_edge_list(rows: list[Row], path: str, kind: type[nx.Graph]) -> nx.Graph:
-    """Return the graph of this `kind` that `rows` list."""
+def parse_edge_list(rows: list[Row], text: str, path: str) -> nx.Graph:
+    """Return the graph that `rows` list, which are those of the file's `text`."""
+    is_directed = directions.is_declared_directed(text)
     header, rows = _split_header(rows, path)
     rows = _without_units_and_totals(rows, header)
     # Below a header that names the ends, every line is an edge.
@@ -54,7 +56,10 @@ def parse_edge_list(rows: list[Row], path: str, kind: type[nx.Graph]) -> nx.Grap
     if header is not None:
         rows = _with_empty_cells(rows, header)
     columns = _columns(rows, header, path)
+    if is_directed and header is not None and may_have_counts:
+        columns = sender_first(header.cells, columns)
     edges = [_ends(row, columns, path) for row in rows]
+    directions.refuse_chains(rows, columns, path)
     _check_widths(rows, path, headed=not may_have_counts)
     if counts:
         check_counts(counts, edges, path)
@@ -69,7 +74,11 @@ def parse_edge_list(rows: list[Row], path: str, kind: type[nx.Graph]) -> nx.Grap
     _check_numbers(edges, rows, numbers, uses, path)
     is_numbered = None not in numbers.values()
     links = [(numbers[u], numbers[v]) for u, v in edges] if is_numbered else edges
-    graph = kind(_along_arrows(links, rows, columns, kind is nx.DiGraph, path))
+    if is_directed:
+        graph = nx.DiGraph(directions.one_way_links(links, rows, columns))
+    else:
+        directions.doubt_two_way(links, rows, columns, text, path)
+        graph = nx.Graph(links)
     if is_numbered:
         if header is None and not counts:
             _doubt_numbered_header(rows[0], graph, path)
@@ -83,31 +92,6 @@ def parse_edge_list(rows: list[Row], path: str, kind: type[nx.Graph]) -> nx.Grap
             "disconnected; start a title with #, and call the ends source and target in a header",
         )
     return graph
-
-
-def _along_arrows(
-    links: Sequence[Link], rows: list[Row], columns: Columns, is_directed: bool, path: str
-) -> list[Link]:
-    """Return the `links` as the signs between their ends have them, as in "a <-> b"."""
-    if columns[1] != columns[0] + 2:
-        return list(links)
-    signs = [row.fields[columns[0] + 1] for row in rows]
-    if is_directed:
-        pairs = list(zip(links, signs, strict=True))
-        forward = [(u, v) for (u, v), sign in pairs if sign not in _BACKWARD]
-        return forward + [(v, u) for (u, v), sign in pairs if sign in (*_TWO_WAY, *_BACKWARD)]
-    known = set(links)
-    for (u, v), sign, row in zip(links, signs, rows, strict=True):
-        if sign in (*_FORWARD, *_BACKWARD) and u != v and (v, u) not in known:
-            _log.warning(
-                "%s, line %d: %s is taken as a two-way link; for one-way links, start the file "
-                "with the line '# directed'",
-                path,
-                row.line,
-                row,
-            )
-            break
-    return list(links)
 
 
 def _split_header(rows: list[Row], path: str) -> tuple[Row | None, list[Row]]:

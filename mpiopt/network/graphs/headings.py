@@ -22,6 +22,7 @@ _OPPOSITES = {
         *("parent/child", "sender/receiver", "local/remote", "ego/alter", "von/nach"),
     )
 }
+_SENDING = {"source", "src", "from", "start", "origin", "sender", "von"}
 # What pandas, R and people call a column that numbers the rows.
 _ROW_NUMBERS = re.compile(
     r"|unnamed: \d+|index|level_0|row[ _.]?(?:names?|number|id)"
@@ -55,6 +56,14 @@ def paired_ends(headings: list[str]) -> Columns | None:
         if len(differences) == 1 and differences[0] in _OPPOSITES:
             return left, right
     return None
+
+
+def sender_first(headings: list[str], columns: Columns) -> Columns:
+    """Return the `columns` of a one-way link from left to right, unless the right one sends."""
+    left, right = sorted(columns)
+    if right < len(headings) and _SENDING.intersection(_words(headings[right])):
+        return right, left
+    return left, right
 
 
 def is_row_numbers(heading: str) -> bool:

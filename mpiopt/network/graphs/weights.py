@@ -113,7 +113,7 @@ def given_weights(entries: coo_array, description: str) -> csr_array:
         raise InputError(
             f"{description} is not symmetric: entry ({i}, {j}) is {matrix[i, j]:g} "
             f"but ({j}, {i}) is {matrix[j, i]:g}; give one-way links as a networkx.DiGraph, or as "
-            "a file of zeros and ones"
+            "a text file of zeros and ones"
         )
 
     sums = matrix.sum(axis=1)

@@ -27,8 +27,8 @@ class Mixer(ABC):
         The value of the option `mixing` that selects it.
     exact
         Whether one `mix` gives every agent the same, exact mean.
-    keeps_mean
-        Whether `mix` keeps the plain mean of the rows, and not a weighted one.
+    keeps_mean, least_weight
+        Whether `mix` keeps the plain mean of the rows, and else the least of their weights.
     roots
         The indices of the roots among this rank's agents, of shape (r,). There may be none.
     share
@@ -38,6 +38,7 @@ class Mixer(ABC):
     name: ClassVar[str]
     exact: ClassVar[bool] = False
     keeps_mean = True
+    least_weight = 1.0
     roots: Ints
     share: float | Floats
 

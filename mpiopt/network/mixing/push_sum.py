@@ -47,6 +47,7 @@ class PushSum(PolynomialMixer):
         weights, self._errors = network.from_graph(_convergence)
         self.share = 1 / weights[network.owned, None]
         self.keeps_mean = bool(abs(weights - 1).max() < _ROUNDING * len(weights))
+        self.least_weight = float(weights.min())
         graph = network.graph
         ratios = None if graph is None else _on_ratios(graph.push_weights, weights)
         self._ratio_weights = network.scatter_weights(ratios)

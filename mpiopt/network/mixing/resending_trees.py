@@ -63,10 +63,13 @@ class ResendingSupportTree(SupportTree):
         # The courier needs a message's size beforehand, and only the root knows `entry_bytes`.
         # So the header is a message of its own, and the vector follows it in the same round.
         announced = None if header is None else np.append(header, entry_bytes)
+        courier = self._network.courier
+        schedule = courier.schedule
         agreed, _ = self._broadcast(announced, width + 1, None, 0, ledger, most_bytes=0)
         entry_bytes = int(agreed[-1])
         parts = [np.empty(0) for _ in self.supports]
         if entry_bytes:
+            courier.schedule = schedule
             _, parts = self._broadcast(np.empty(0), 0, vector, entry_bytes, ledger, entry_bytes)
         return agreed[:-1], parts
 

@@ -22,7 +22,7 @@ class Stalled(RunError):
 class Disconnected(RunError):
     """A message has been given up. Every rank raises this in the same exchange.
 
-    `parts` are those of the graph when the sender last searched for a path.
+    `parts` are those of the graph over the later half of the sender's wait.
     """
 
     def __init__(self, sender: int, receiver: int, waited: int, parts: Parts) -> None:

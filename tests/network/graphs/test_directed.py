@@ -29,6 +29,9 @@ FILES = {
     "edges.txt": text("# directed\n" + lines("{} {}")),
     "excel.csv": text("\ufeff# Directed;\r\nsource;target\r\n" + lines("{};{}\r")),
     "signs.txt": text("#directed\n0 -> 1\n3 <- 0\n1 → 2\n2 -> 0\n2 <-> 3\n3 -> 4\n4 -> 0\n"),
+    "tight.txt": text("# directed\n" + lines("{}->{}")),
+    "receivers.csv": text("# directed\nreceiver,sender\n" + lines("{1},{0}")),
+    "tails.csv": text("# directed\ntail,head,km\n" + lines("{},{},2.5")),
     "lists.adjlist": text("# directed\n0 1 3\n1 2\n2 0 3\n3 2 4\n4 0\n"),
     "arcs.net": text("*Vertices 5\n*Arcs\n" + lines("{} {}", 1)),
     "arcs.gr": text("p sp 5 8\n" + lines("a {} {} 1", 1)),
@@ -86,3 +89,27 @@ def test_arrows_in_an_undeclared_list_stay_two_way_with_a_warning(tmp_path, capl
 def test_a_weight_rule_is_refused(source):
     with pytest.raises(InputError, match="is a rule for two-way links"):
         build_graph(source, 5, weights="metropolis")
+
+
+@pytest.mark.parametrize(
+    ("content", "is_doubted"),
+    [
+        ("# Directed graph (each pair is saved once)\n" + lines("{} {}"), True),
+        ("% asym unweighted\n" + lines("{} {}"), True),
+        ("Source,Target,Type\n" + lines("{},{},Directed"), True),
+        (json.dumps(nx.to_dict_of_lists(GRAPH)), True),
+        ("Source,Target,Type\n" + lines("{},{},Undirected"), False),
+        ("# directed: false\n" + lines("{} {}"), False),
+        ("# Directed graph\n" + lines("{0} {1}\n{1} {0}"), False),
+    ],
+)
+def test_a_hint_at_directions_gets_a_warning(content, is_doubted, tmp_path, caplog):
+    (tmp_path / "graph.txt").write_text(content)
+    assert not build_graph(tmp_path / "graph.txt", None).is_directed
+    assert ("for one-way links" in caplog.text) == is_doubted
+
+
+def test_a_chain_of_arrows_is_refused(tmp_path):
+    (tmp_path / "graph.txt").write_text("# directed\n0 -> 1 -> 2\n1 -> 2 -> 0\n2 -> 0 -> 1\n")
+    with pytest.raises(InputError, match=r"line 2: .* is a chain"):
+        build_graph(tmp_path / "graph.txt", None)

@@ -35,6 +35,12 @@ class Courier:
     No agent waits for a signal that all are done. Each has a clock, which reads the first round
     in which it has all the messages so far, and it sends its next ones in that round. The rounds
     of a run are the latest clock.
+
+    Attributes
+    ----------
+    schedule
+        The round that the next exchange would have without faults. No agent sends before it, so
+        that the rounds of the two runs can be compared.
     """
 
     def __init__(
@@ -53,20 +59,21 @@ class Courier:
         self._offered_bytes = np.zeros(blocks.agents, np.int64)
         self._detours: dict[int, Detour] = {}
         self._exchanges = 0
+        self.schedule = 0
 
     def one_round(self, ledger: Ledger) -> Bools:
         """Return which links (E,) carry the packets of a round in which nothing is sent again."""
         time = int(self._clocks.max())
         is_up = self._states.at(time)
         self._clocks[:] = time + 1
+        self.schedule += 1
         ledger.lost += len(is_up) - int(np.count_nonzero(is_up))
         return is_up
 
     def parts_over(self, rounds: int) -> Parts:
-        """Return the parts of the graph of all links that were up in any of the last `rounds`."""
+        """Return the parts into which the graph has been split for all of the last `rounds`."""
         now = int(self._clocks.max())
-        was_up = reduce(np.logical_or, map(self._states.at, range(now - rounds, now)))
-        return self._paths.parts(was_up)
+        return self._parts_between(now - rounds, now)
 
     def deliver(
         self, links: Ints, sizes: Ints | int, payloads: Mapping[int, Bytes], ledger: Ledger
@@ -84,14 +91,15 @@ class Courier:
         held = self._transmit(deliveries, size_of, payloads)
         self._count(deliveries, size_of, ledger)
         self._exchanges += 1
+        self.schedule += 1
 
         for link, delivery in deliveries.items():
             if delivery.arrival == NEVER:
                 sender, receiver = self._paths.links[link].tolist()
                 waited = delivery.now - int(self._clocks[sender])
+                parts = self._parts_between(delivery.now - waited // 2, delivery.now)
                 self._clocks[:] = max(delivery.now, latest)
                 ledger.count_rounds(int(self._clocks[0]) - latest, start)
-                parts = self._paths.parts(self._states.at(delivery.last_search))
                 raise Disconnected(sender, receiver, waited, parts)
         arrivals = np.array([delivery.arrival for delivery in deliveries.values()], np.int64)
         np.maximum.at(self._clocks, self._paths.links[links, 1], arrivals)
@@ -113,6 +121,7 @@ class Courier:
             "clocks": self._clocks.copy(),
             "offered_bytes": self._offered_bytes.copy(),
             "exchanges": self._exchanges,
+            "schedule": self.schedule,
             "detours": json.dumps(sorted(self._detours.items())),
         }
 
@@ -121,15 +130,20 @@ class Courier:
         self._clocks = memory["clocks"].copy()
         self._offered_bytes = memory["offered_bytes"].copy()
         self._exchanges = memory["exchanges"]
+        self.schedule = memory["schedule"]
         self._detours = {
             link: Detour(RoundTrip(tuple(out), tuple(back)), start, stop)
             for link, ((out, back), start, stop) in json.loads(memory["detours"])
         }
 
+    def _parts_between(self, start: int, stop: int) -> Parts:
+        was_up = reduce(np.logical_or, map(self._states.at, range(start, stop)))
+        return self._paths.parts(was_up)
+
     def _play(self, links: Ints, sizes: Ints) -> dict[int, Delivery]:
         """Work out the packets of each message. None follows one that is given up."""
         senders = self._paths.links[links, 0]
-        starts = self._clocks[senders].tolist()
+        starts = np.maximum(self._clocks[senders], self.schedule).tolist()
         are_bulky = (_BULKY * sizes > self._offered_bytes[senders]).tolist()
         np.add.at(self._offered_bytes, senders, sizes)
         deliveries = {}

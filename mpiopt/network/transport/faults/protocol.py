@@ -28,8 +28,11 @@ _BLIND_COPIES = 5
 _SEARCH_AFTER = 4
 _LONGEST_PAUSE = 8
 _LEAST_PATIENCE = 100
+_MOST_PATIENCES = 10  # A sender also gives up if it hears only NACKs for so many times as long.
 _PAUSE_SHARE = 4  # Up to that, a pause is the silence so far over this.
-_MOST_ANSWERS = 12
+# The rounds after its first in which a relay repeats an answer. The gaps grow slowly enough for
+# heavy losses, and yet bridge long spells.
+_REPEAT_AFTER = tuple(max(repeat, int(2 ** (repeat / 2)) - 1) for repeat in range(22))
 
 
 class Kind(IntEnum):
@@ -90,8 +93,8 @@ class Delivery:
         The first round in which the receiver has the message, or `NEVER`.
     copies
         How often the sender has sent it.
-    now, last_search
-        The round in which the sender was done or gave up, and that of its last search.
+    now
+        The round in which the sender was done or gave up.
     """
 
     def __init__(
@@ -108,7 +111,6 @@ class Delivery:
         self.arrival = NEVER
         self.copies = 0
         self.now = start
-        self.last_search = start
         self._paths = paths
         self._is_up = is_up
         self._start = start
@@ -124,22 +126,24 @@ class Delivery:
         copies_left = _BLIND_COPIES
         last_heard = self.now
         searches = 0
+        refusals = 0
         patience = max(PATIENCE, _LEAST_PATIENCE * self._usual_timeout)
-        while (silence := self.now - last_heard) < patience:
+        deadline = self.now + _MOST_PATIENCES * patience
+        while (silence := self.now - last_heard) < patience and self.now < deadline:
             if silence >= _SEARCH_AFTER * self._usual_timeout * 2**searches:
                 self._search(slack=2**searches)
                 searches += 1
-            wait = self._timeout(trip)
             if copies_left:
                 copies_left -= 1
-                self.copies += 1
-                self._last_copy = self.now
-                self._expect(self._round_trip(Kind.DATA, trip))
+                self._send(Kind.DATA, trip)
+                # Copies at even intervals could keep missing a link that is up every other round.
+                pause = copies_left % 2 if refusals > 1 else 0
             else:
-                self._expect(self._round_trip(Kind.PROBE, trip))
-                wait += min(silence // _PAUSE_SHARE, _LONGEST_PAUSE * self._usual_timeout)
+                # Over a one-way link, a copy is far likelier to arrive than the answer to a probe.
+                self._send(Kind.PROBE if len(trip.back) == 1 else Kind.DATA, trip)
+                pause = min(silence // _PAUSE_SHARE, _LONGEST_PAUSE * self._usual_timeout)
 
-            answer = self._wait_until(self.now + wait)
+            answer = self._wait_until(self.now + self._timeout(trip) + pause)
             if answer is None:
                 trip = self._direct
                 self._end_detour(self.now)
@@ -149,7 +153,8 @@ class Delivery:
             if answer.kind == Kind.ACK:
                 return
             trip = answer.trip
-            copies_left = 1
+            refusals += 1
+            copies_left = min(refusals, _BLIND_COPIES)
             last_heard = self.now
             searches = 0
 
@@ -166,16 +171,20 @@ class Delivery:
         if self.detour and time < self.detour.stop:
             self.detour = self.detour._replace(stop=time)
 
-    def _expect(self, answer: _Answer | None) -> None:
-        if answer:
+    def _send(self, kind: Kind, trip: RoundTrip) -> None:
+        if kind == Kind.DATA:
+            self.copies += 1
+            self._last_copy = self.now
+        if answer := self._round_trip(kind, trip):
             heappush(self._answers, answer)
 
     def _wait_until(self, deadline: int) -> _Answer | None:
         """Let time pass until an answer arrives that tells the sender something, if one does."""
         while self._answers and self._answers[0].time <= deadline:
             answer = heappop(self._answers)
-            # A NACK for a probe that left before the last copy says nothing of that copy.
-            if answer.kind == Kind.ACK or answer.sent > self._last_copy:
+            # A NACK for a probe that left before the last copy is news only if it shows a detour.
+            is_news = answer.sent > self._last_copy or answer.trip != self._direct
+            if answer.kind == Kind.ACK or is_news:
                 self.now = max(self.now, answer.time)
                 return answer
         self.now = deadline
@@ -200,7 +209,7 @@ class Delivery:
         reply = self._reply_at(time)
         # The longer the sender has tried, the likelier it is that the answers are what gets lost.
         delay = (self.now - self._start) // (_SEARCH_AFTER * self._usual_timeout)
-        repeats = min(self._usual_answers(len(trip.back)) + delay.bit_length(), _MOST_ANSWERS)
+        repeats = self._usual_answers(len(trip.back)) + 2 * delay.bit_length()
         time = self._forward(reply, trip.back, time, repeats)
         return None if time == NEVER else _Answer(time, reply, self.now, trip)
 
@@ -210,14 +219,13 @@ class Delivery:
     def _forward(self, kind: Kind, path: Path, time: int, repeats: int) -> int:
         """Pass a packet along a `path`, and return when it is at the end, or `NEVER`.
 
-        A relay cannot tell whether its packet has arrived. So it sends all its `repeats`, with
-        pauses that double, which bridges single losses as well as spells.
+        A relay cannot tell whether its packet has arrived. So it sends all its `repeats`.
         """
         for hops, link in enumerate(path):
             first = time
             time = NEVER
-            for repeat in range(repeats):
-                sent = first + 2**repeat - 1
+            for delay in _REPEAT_AFTER[:repeats]:
+                sent = first + delay
                 if self._transmit(link, sent, kind, hops, is_routed=len(path) > 1):
                     time = min(time, sent + 1)
             if time == NEVER:
@@ -226,7 +234,6 @@ class Delivery:
 
     def _search(self, slack: int) -> None:
         """Flood a probe to the receiver, which floods its answer back."""
-        self.last_search = self.now
         (link,) = self._direct.out
         sender, receiver = self._paths.senders[link], self._paths.receivers[link]
         time, out = self._flood(Kind.PROBE, sender, receiver, self.now, slack)
@@ -235,7 +242,7 @@ class Delivery:
         reply = self._reply_at(time)
         time, back = self._flood(reply, receiver, sender, time, slack)
         if time != NEVER:
-            self._expect(_Answer(time, reply, self.now, RoundTrip(out, back)))
+            heappush(self._answers, _Answer(time, reply, self.now, RoundTrip(out, back)))
 
     def _flood(
         self, kind: Kind, origin: int, target: int, start: int, slack: int

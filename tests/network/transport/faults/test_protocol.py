@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpiopt.network.graphs.sources import build_graph
@@ -101,6 +101,7 @@ def test_an_absent_receiver_is_served_soon_after_it_returns(away):
     assert delivery.copies == 6
 
 
+@settings(max_examples=150)
 @given(st.sampled_from(["erdos-renyi", "torus", "exponential"]), st.integers(0, 10**6))
 def test_a_message_arrives_if_there_is_a_way_there_and_back(family, seed):
     paths = paths_of(family, 12, seed)
@@ -144,3 +145,22 @@ def test_no_agent_passes_on_or_acknowledges_what_has_not_reached_it(family, faul
         if packet.arrives:
             since.setdefault((target, packet.kind), packet.time + 1)
     assert delivery.arrival == since[receiver, Kind.DATA]
+
+
+@pytest.mark.parametrize("period", [2, 3, 10])
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_link_that_is_up_for_single_rounds_delivers_or_is_given_up(period, start):
+    delivery = deliver(paths_of("path", 2), lambda *link: link[2] % period > 0, start)
+    assert delivery.now < 11 * PATIENCE
+    assert delivery.arrival < 100 or period > 2
+
+
+def test_a_sender_that_hears_only_refusals_gives_up_in_the_end(monkeypatch):
+    send = Delivery._transmit
+
+    def without_data(self, link, time, kind, hops, is_routed):
+        return kind != Kind.DATA and send(self, link, time, kind, hops, is_routed)
+
+    monkeypatch.setattr(Delivery, "_transmit", without_data)
+    delivery = deliver(paths_of("path", 2), lambda *_: False)
+    assert delivery.arrival == NEVER and delivery.now < 11 * PATIENCE
