@@ -39,7 +39,7 @@ _EXPLAINED = {
     "include the measurements.",
     "Faults": "The faults are emulated. Lost messages, repeats and acknowledgements count as "
     "traffic, and the monitor's messages meet no faults. Costs are medians over seeds, so a line "
-    "ends where half the runs or more miss the target. Lines of arrivals are set slightly apart.",
+    "ends where half the runs or more miss the target. Arrivals are set slightly apart along P.",
     "Convergence": "Lines are medians over seeds, and bands span the quartiles. A line ends where "
     "the median run does. The dotted line is the target.",
     "Profiles": "A case is one problem with one seed. A performance profile shows the share of "

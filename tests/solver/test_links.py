@@ -101,6 +101,18 @@ def test_a_lasso_and_a_wide_fit_do_not_mind_the_arrows(name, mixing):
         assert (one_way.x == 0).tolist() == (two_way.x == 0).tolist()
 
 
+@pytest.mark.parametrize("seed", range(3, 9))
+def test_push_sum_holds_a_fit_whose_hessian_is_singular(seed):
+    random = np.random.default_rng(seed)
+    features = random.standard_normal((400, 3))
+    labels = np.digitize(features @ random.normal(0, 0.6, 3) + random.logistic(size=400), [-1, 1])
+    how = {"loss": "softmax", "l2": 0, "intercept": True, "partition": "by-label"}
+    result = mpiopt.fit(features, labels, graph=random_digraph(5, seed), mixing="push-sum", **how)
+    peer = LogisticRegression(C=np.inf, tol=1e-12, max_iter=1000).fit(features, labels)
+    assert result.status == "converged"
+    assert_allclose(result.predict_proba(features), peer.predict_proba(features), atol=1e-6)
+
+
 @pytest.mark.parametrize("links", FAULTS)
 @pytest.mark.parametrize("graph", ["directed-ring", "exponential", "path", "star"])
 def test_faults_on_graphs_without_spare_or_return_links(graph, links):
@@ -218,14 +230,15 @@ def test_a_split_during_cross_validation_keeps_the_finished_paths(share, monkeyp
     split = fit("newton", links="outage:0.1:inf", **how)
     assert split.status == "disconnected" and len(split.parts) > 1
     assert fit("newton", links="outage:0.1:inf", **how).summary() == split.summary()
-    with pytest.raises(mpiopt.InputError, match="links was"):
-        fit("newton", links="drop:0.1", **how)
+    for other in {"links": "drop:0.1"}, {"graph": "star"}, {"method": "tracked-lbfgs"}:
+        with pytest.raises(mpiopt.InputError, match="cannot resume"):
+            fit("newton", **how, **other)
 
     finished = fit("newton", **how)
     assert finished.model["path_loss"].tolist() == perfect.model["path_loss"].tolist()
     assert finished.x.tolist() == perfect.x.tolist()
+    assert finished.lost_messages == split.lost_messages
     if share > 0.5:
-        assert finished.lost_messages == split.lost_messages
         assert 0 < finished.rounds - split.rounds < 0.8 * perfect.rounds
 
 

@@ -12,7 +12,7 @@ from mpiopt.models.inference.requirements import check_data
 from mpiopt.models.objectives import identity_of
 from mpiopt.models.selection.folds import Folds, make_folds
 from mpiopt.models.selection.record import Record
-from mpiopt.models.selection.stages import GivenProblem, with_penalty, without_warnings
+from mpiopt.models.selection.stages import GivenProblem, make_stage, with_penalty, without_warnings
 from mpiopt.models.selection.stored import stored_entries
 from mpiopt.models.selection.unfinished import stored_record
 from mpiopt.models.selection.validation import Validation
@@ -24,10 +24,10 @@ from mpiopt.solver.choice import named_choice, on_one_way_links
 from mpiopt.solver.costs import Costs
 from mpiopt.solver.driver import Launch, end_before_the_start, run_launched
 from mpiopt.solver.loop import Hooks
-from mpiopt.solver.plan import make_plan
+from mpiopt.solver.plan import Plan, make_plan
 from mpiopt.solver.request import Request
 from mpiopt.solver.result import Result, Status
-from mpiopt.solver.resume import changes
+from mpiopt.solver.resume import changes, check_same_run, stored_costs
 from mpiopt.system.threads import limited_threads
 
 _log = logging.getLogger("mpiopt")
@@ -57,28 +57,26 @@ def run_validated(launch: Launch, request: Request, hooks: Hooks) -> Result:
     costs: Costs | None = None
     if earlier:
         _check_same_folds(earlier.result, request, options, data, network)
-    if earlier and earlier.result.status == Status.DISCONNECTED:
-        if request.links is not None:
-            _check_same_links(earlier.result, request)
-            return earlier.result
-        if not (stored_record(earlier.monitor) or "path_chosen" in (earlier.result.model or {})):
-            # The graph split in the fit of the null model, before there was a record to keep.
-            earlier = None
-            launch = launch._replace(earlier=None)
-    if earlier and stored_record(earlier.monitor) is None:
+    if earlier and earlier.result.status == Status.DISCONNECTED and request.links is not None:
+        _check_same_links(earlier.result, request)
+        return earlier.result
+    if earlier and "path_chosen" in (earlier.result.model or {}):
         entries = stored_entries(earlier.result.model or {})
     else:
         folds = make_folds(data, options, network.agents, network.owned, world.fold)
+        if earlier and stored_record(earlier.monitor) is None:
+            # The graph split in the fit of the null model, before there was a record to keep.
+            plan = _plan_of_the_start(launch, request, data, folds, network)
+            check_same_run(plan, earlier)
+            costs = stored_costs(plan, earlier)
+            launch = launch._replace(earlier=None)
         validation = Validation(launch, request, hooks, network, data, folds)
         with limited_threads(world.cores):
             try:
-                if result := validation.run():
+                if result := validation.run(costs):
                     return result
             except Disconnected as error:
-                problem = problem_of(data, options, network.agents, network.owned, world.fold)
-                request = replace(request, problem=GivenProblem(problem))
-                with without_warnings():
-                    plan = make_plan(topology, request, None)
+                plan = _plan_of_the_start(launch, request, data, folds, network)
                 return end_before_the_start(launch, plan, hooks, validation.costs, error)
         entries = _entries(validation, folds, options, warn=world.rank == 0)
         costs = validation.costs
@@ -103,6 +101,16 @@ def _check_same_folds(
     names = ("cv", "folds", "data", "seed", "loss", "intercept", "agents")
     if found := changes((name, then.get(name), now.get(name)) for name in names):
         raise InputError(f"cannot resume {request.output}: {'; '.join(found)}")
+
+
+def _plan_of_the_start(
+    launch: Launch, request: Request, data: TrainingRows, folds: Folds, network: Network
+) -> Plan:
+    """Return the plan of a plain fit, which reports on a job that has no record. Collective."""
+    assert isinstance(request.problem, DataOptions)
+    problem = make_stage(data, folds, None, request.problem, network).problem
+    with without_warnings():
+        return make_plan(launch.topology, replace(request, problem=GivenProblem(problem)), None)
 
 
 def _check_same_links(earlier: Result, request: Request) -> None:

@@ -99,11 +99,13 @@ class Validation:
         self._pause = _FIRST_PAUSE
         self._progress_due = 0.0
 
-    def run(self) -> Result | None:
+    def run(self, spent: Costs | None = None) -> Result | None:
         """Return None once a final fit can follow, and else the result with which the job ends.
 
-        If the graph splits before there is a `record`, it raises `Disconnected`.
+        If the graph splits before there is a `record`, it raises `Disconnected`. The next launch
+        then counts on from what this one has `spent`.
         """
+        self.costs = spent or Costs.none(len(self._network.edge_agent))
         try:
             return self._run()
         except Disconnected as error:
@@ -121,7 +123,10 @@ class Validation:
             if self._is_over(earlier):
                 self._say("nothing to do: the cross-validation in %s", self._request.output)
                 return earlier.result
-        if not earlier or earlier.result.status == self.record.failure:
+        if earlier and earlier.result.status == self.record.failure:
+            self.costs = Costs.none(len(self._network.edge_agent))
+            earlier = None
+        if not earlier:
             self._start()
         output = self._launch.output
         self._world.on_root(output.take if output else lambda: None)
@@ -149,8 +154,7 @@ class Validation:
         # A start that the final fit would refuse should not wait for the folds.
         start_of(self._request, stage.problem, agents)
         features = stage.model.outputs * stage.model.encoding.features
-        self._count_time_from(0.0)
-        self.costs = Costs.none(len(network.edge_agent))
+        self._count_time_from(self.costs.seconds)
         x = np.zeros(stage.model.dimension)
         if options.intercept:
             x[features:] = self._fit_intercepts(stage, features)
@@ -167,10 +171,10 @@ class Validation:
         request = Request(problem=source, mixing=self._request.mixing, tol=_NULL_TOL)
         with without_warnings():
             self._plan = make_plan(self._launch.topology, request, None)
-            self._count_from(self.costs)
             try:
-                loop = Loop(self._plan, None, Hooks(), None)
+                loop = Loop(self._plan, None, Hooks(), None, self.costs)
             except Disconnected:
+                self._count_from(self.costs)
                 self.costs = self._costs_now()
                 raise
             result = loop.run()

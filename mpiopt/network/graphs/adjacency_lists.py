@@ -9,6 +9,7 @@ import re
 import networkx as nx
 
 from mpiopt.errors import InputError
+from mpiopt.network.graphs.directions import doubt_neighbour_lists, is_declared_directed
 from mpiopt.network.graphs.rows import Row, integers, line_error, split_rows
 
 # networkx starts its adjacency lists with the command line and the time.
@@ -17,9 +18,10 @@ _NODE_AND_COLON = re.compile(r"^([^\s:#%]+) ?:(?=\s|$)", re.MULTILINE)
 
 
 def parse_adjacency_list(
-    text: str, rows: list[Row], suffixes: list[str], kind: type[nx.Graph]
+    text: str, rows: list[Row], suffixes: list[str], path: str
 ) -> nx.Graph | None:
-    """Return a graph of this `kind` if each row is a node and its neighbours, and else None."""
+    """Return the graph if each row is a node and its neighbours, and otherwise None."""
+    kind = nx.DiGraph if is_declared_directed(text) else nx.Graph
     is_declared = "adjlist" in suffixes or bool(_NETWORKX_START.match(text))
     if is_declared and re.search(r"\}$", text, re.MULTILINE):
         return nx.parse_multiline_adjlist(filter(None, text.split("\n")), create_using=kind)
@@ -28,10 +30,12 @@ def parse_adjacency_list(
         rows = split_rows(re.sub(r"[,\[\]]", " ", without_colons))
     elif not (is_declared or _are_adjacency_lists(rows)):
         return None
-    graph = nx.empty_graph((row.fields[0] for row in rows), kind)
+    graph = nx.empty_graph((row.fields[0] for row in rows), nx.DiGraph)
     for row in rows:
         graph.add_edges_from((row.fields[0], name) for name in row.fields[1:] if name)
-    return graph
+    if kind is nx.Graph:
+        doubt_neighbour_lists(graph, path)
+    return kind(graph)
 
 
 def parse_metis(rows: list[Row], suffixes: list[str], path: str) -> nx.Graph | None:

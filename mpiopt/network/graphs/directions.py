@@ -8,7 +8,9 @@ import logging
 import re
 from collections.abc import Hashable, Sequence
 
-from mpiopt.network.graphs.headings import Columns
+import networkx as nx
+
+from mpiopt.network.graphs.headings import Columns, sender_first
 from mpiopt.network.graphs.rows import Row, line_error
 
 _log = logging.getLogger("mpiopt")
@@ -21,7 +23,9 @@ _TWO_WAY = ("--", "<->", "↔")
 _SIGNS = (*_FORWARD, *_BACKWARD, *_TWO_WAY)
 _DECLARATION = re.compile(r"^[ \t\"]*[#%] *directed[\s\",;]*$", re.MULTILINE | re.IGNORECASE)
 # This finds SNAP's titles, KONECT's "% asym", and the column of types that Gephi writes.
-_HINT = re.compile(r"(?<!not )\b(?:directed|asym)\b(?!\W+(?:false|no)\b)", re.IGNORECASE)
+_HINT = re.compile(
+    r"(?<!not )\b(?:directed|digraph|one-way|asym)\b(?!\W+(?:false|no)\b)", re.IGNORECASE
+)
 _TIGHT_ARROW = re.compile(r"(?<=[\w\"])(<->|<--?|--?>|[→←↔])(?=[\w\"])")
 _CURE = "for one-way links, start the file with the line '# directed'"
 
@@ -34,6 +38,27 @@ def is_declared_directed(text: str) -> bool:
 def with_spaced_arrows(text: str) -> str:
     """Turn "a->b" into three fields."""
     return _TIGHT_ARROW.sub(r" \1 ", text)
+
+
+def sender_and_receiver(header: Row, columns: Columns, path: str) -> Columns:
+    """Return the `columns` of the ends in the links' direction. In doubt, the left one sends."""
+    if named := sender_first(header.cells, columns):
+        return named
+    _log.warning(
+        "%s, line %d: %s does not say which end sends, so the left one is taken to; call the "
+        "columns source and target",
+        path,
+        header.line,
+        header,
+    )
+    return min(columns), max(columns)
+
+
+def doubt_neighbour_lists(arrows: nx.DiGraph, path: str, cure: str = _CURE) -> None:
+    """Warn of lists of neighbours that are read as two-way, but would make a directed graph too."""
+    has_one_way_links = any(not arrows.has_edge(v, u) for u, v in arrows.edges)
+    if has_one_way_links and nx.is_strongly_connected(arrows):
+        _log.warning("%s: its lists of neighbours are taken as two-way links; %s", path, cure)
 
 
 def refuse_chains(rows: list[Row], columns: Columns, path: str) -> None:
@@ -70,6 +95,8 @@ def doubt_two_way(
 
 
 def _signs(rows: list[Row], columns: Columns) -> list[str]:
-    """Return what stands between the ends of each row, if anything does."""
+    """Return what stands between the ends of each row, or "--" for one that Gephi calls two-way."""
     first, second = columns
-    return [row.fields[first + 1] if second == first + 2 else "" for row in rows]
+    if second == first + 2:
+        return [row.fields[first + 1] for row in rows]
+    return ["--" if "Undirected" in row.fields[max(columns) + 1 :] else "" for row in rows]

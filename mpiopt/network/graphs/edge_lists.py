@@ -20,7 +20,6 @@ from mpiopt.network.graphs.headings import (
     is_row_numbers,
     named_ends,
     paired_ends,
-    sender_first,
 )
 from mpiopt.network.graphs.rows import (
     HEADER_ROWS,
@@ -57,7 +56,7 @@ def parse_edge_list(rows: list[Row], text: str, path: str) -> nx.Graph:
         rows = _with_empty_cells(rows, header)
     columns = _columns(rows, header, path)
     if is_directed and header is not None and may_have_counts:
-        columns = sender_first(header.cells, columns)
+        columns = directions.sender_and_receiver(header, columns, path)
     edges = [_ends(row, columns, path) for row in rows]
     directions.refuse_chains(rows, columns, path)
     _check_widths(rows, path, headed=not may_have_counts)

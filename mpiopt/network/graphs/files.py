@@ -2,7 +2,6 @@
 
 import io
 import json
-import logging
 import re
 import warnings
 from collections.abc import Callable
@@ -18,13 +17,15 @@ from mpiopt.data.readers.streams import opened, text_blocks
 from mpiopt.errors import InputError
 from mpiopt.network.graphs.adjacency_lists import parse_adjacency_list, parse_metis
 from mpiopt.network.graphs.dimacs import parse_dimacs
-from mpiopt.network.graphs.directions import is_declared_directed, with_spaced_arrows
+from mpiopt.network.graphs.directions import (
+    doubt_neighbour_lists,
+    is_declared_directed,
+    with_spaced_arrows,
+)
 from mpiopt.network.graphs.edge_lists import parse_edge_list
 from mpiopt.network.graphs.matrices import parse_matrix
 from mpiopt.network.graphs.pajek import parse_pajek
 from mpiopt.network.graphs.rows import split_rows
-
-_log = logging.getLogger("mpiopt")
 
 _NPY_START = b"\x93NUMPY"
 _ZIP_START = b"PK\x03\x04"
@@ -83,9 +84,7 @@ def read_graph_file(path: Path) -> Any:
 
 def _from_lines(text: str, path: Path, suffixes: list[str]) -> Any:
     """Read the formats that are only lines of fields, from the most distinctive to the least."""
-    kind = nx.Graph
     if is_declared_directed(text):
-        kind = nx.DiGraph
         text = with_spaced_arrows(text)
     rows = split_rows(text)
     name = str(path)
@@ -93,7 +92,7 @@ def _from_lines(text: str, path: Path, suffixes: list[str]) -> Any:
         lambda: parse_dimacs(rows, name),
         lambda: parse_metis(rows, suffixes, name),
         lambda: _parsed(
-            path, "adjacency lists", lambda: parse_adjacency_list(text, rows, suffixes, kind)
+            path, "adjacency lists", lambda: parse_adjacency_list(text, rows, suffixes, name)
         ),
         lambda: parse_matrix(rows, name),
     ]
@@ -170,20 +169,10 @@ def _json(text: str, path: Path) -> Any:
             # The keys of a JSON object are text, even where the nodes are numbers.
             neighbours = {node: list(map(str, others)) for node, others in data.items()}
             if all(data.keys() >= set(others) for others in neighbours.values()):
-                _doubt_lists(nx.DiGraph(neighbours), path)
+                cure = "for one-way links, write what networkx.node_link_data gives for a DiGraph"
+                doubt_neighbour_lists(nx.DiGraph(neighbours), str(path), cure)
                 return nx.Graph(neighbours)
     raise ValueError("it needs the keys 'nodes' and 'edges', as networkx.node_link_data writes")
-
-
-def _doubt_lists(arrows: nx.DiGraph, path: Path) -> None:
-    """Warn of lists of neighbours that would also make a directed graph."""
-    has_one_way_links = any(not arrows.has_edge(v, u) for u, v in arrows.edges)
-    if has_one_way_links and nx.is_strongly_connected(arrows):
-        _log.warning(
-            "%s: lists of neighbours are taken as two-way links; for one-way links, write what "
-            "networkx.node_link_data gives for a DiGraph",
-            path,
-        )
 
 
 def _labelled(graph: nx.Graph) -> nx.Graph:

@@ -22,7 +22,8 @@ _OPPOSITES = {
         *("parent/child", "sender/receiver", "local/remote", "ego/alter", "von/nach"),
     )
 }
-_SENDING = {"source", "src", "from", "start", "origin", "sender", "von"}
+_SENDING = {"source", "src", "from", "start", "origin", "sender", "send", "tx", "von"}
+_RECEIVING = {"target", "dst", "dest", "destination", "to", "receiver", "recv", "rx", "nach"}
 # What pandas, R and people call a column that numbers the rows.
 _ROW_NUMBERS = re.compile(
     r"|unnamed: \d+|index|level_0|row[ _.]?(?:names?|number|id)"
@@ -58,12 +59,18 @@ def paired_ends(headings: list[str]) -> Columns | None:
     return None
 
 
-def sender_first(headings: list[str], columns: Columns) -> Columns:
-    """Return the `columns` of a one-way link from left to right, unless the right one sends."""
+def sender_first(headings: list[str], columns: Columns) -> Columns | None:
+    """Return the `columns` of a one-way link in its direction, or None if no heading gives that."""
     left, right = sorted(columns)
-    if right < len(headings) and _SENDING.intersection(_words(headings[right])):
-        return right, left
-    return left, right
+    for first, second in (left, right), (right, left):
+        if first < len(headings) and _SENDING.intersection(_words(headings[first])):
+            return first, second
+    return None
+
+
+def names_receivers(corner: str) -> bool:
+    """Whether the `corner` of a matrix calls its rows the receivers, as "to/from" does."""
+    return bool(_RECEIVING.intersection(re.findall("[a-z]+", corner.lower())[:1]))
 
 
 def is_row_numbers(heading: str) -> bool:

@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from mpiopt.arrays import Floats
 from mpiopt.errors import InputError
 from mpiopt.network.graphs.graph import NamedMatrix
-from mpiopt.network.graphs.headings import named_ends
+from mpiopt.network.graphs.headings import named_ends, names_receivers
 from mpiopt.network.graphs.rows import HEADER_ROWS, TOTAL, Row, integers, line_error, number
 
 # Up to this size, a few edges with their attributes often make a square table too.
@@ -22,12 +22,16 @@ _BLANKS = ("", "-")
 
 @dataclass(frozen=True)
 class _Table:
-    """Rows that have the shape of a matrix: N × N `cells`, and the names that came with them."""
+    """Rows that have the shape of a matrix: N × N `cells`, and the names that came with them.
+
+    `corner` is the heading of the rows' names.
+    """
 
     rows: list[Row]
     cells: list[list[str]]
     column_names: list[str] | None
     row_names: list[str] | None
+    corner: str = ""
 
 
 def parse_matrix(rows: list[Row], path: str) -> NamedMatrix | nx.Graph | None:
@@ -105,8 +109,9 @@ def _table_with_both_names(header: Row, rows: list[Row]) -> _Table | None:
         rows = rows[:-1]
     size = len(rows)
     # R gives the column of row names no heading, and pandas an empty one or the index's name.
+    corner = ""
     if len(names) == size + 1 and number(names[0]) is None:
-        names = names[1:]
+        corner, *names = names
     if len(names) != size or size < 2 or not max(size, 3) <= width <= size + 1 + has_extra_column:
         return None
     # A first line of integers is a header only if it is shorter than the rows.
@@ -120,7 +125,7 @@ def _table_with_both_names(header: Row, rows: list[Row]) -> _Table | None:
     for row in rows:
         values = row.fields if len(row.fields) > size else row.cells
         cells.append((values[1:] + [""] * size)[:size])
-    return _Table(rows, cells, names, [row.fields[0] for row in rows])
+    return _Table(rows, cells, names, [row.fields[0] for row in rows], corner)
 
 
 def _is_extra_column(heading: str, rows: list[Row]) -> bool:
@@ -201,7 +206,8 @@ def _read(table: _Table, path: str) -> NamedMatrix | nx.Graph:
     # No such matrix could mix, so it cannot be meant as the weights.
     is_triangle = not (np.triu(values).any() and np.tril(values).any())
     if size > 1 and (np.isin(values, (0, 1)).all() or is_triangle):
-        return graph_of_entries(coo_array(values), names)
+        by_sender = values.T if names_receivers(table.corner) else values
+        return graph_of_entries(coo_array(by_sender), names)
     return NamedMatrix(values, names)
 
 

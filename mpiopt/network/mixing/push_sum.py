@@ -20,9 +20,11 @@ from mpiopt.network.transport.network import Network
 
 _TIGHTEST_ACCURACY = 1e-13
 _MOST_ROUNDS = 200_000
-# The error after each round is measured on this many random vectors, and allowed a margin.
+# The error after each round is measured on this many random vectors.
 _PROBES = 8
-_MARGIN = 2.0
+# The worst vector fares worse than those, and a mass errs in proportion to the mean itself. With a
+# smaller margin, the roots' models of a singular Hessian drift apart.
+_MARGIN = 20.0
 _ROUNDING = 1e-14
 
 

@@ -17,10 +17,11 @@ def fault_figure(sweeps: Sequence[FaultSweep], styles: Styles) -> Figure:
     figure, all_axes = panels(*[width] * len(sweeps))
     for index, sweep in enumerate(sweeps):
         arrivals, *of_costs = row = all_axes[width * index : width * (index + 1)]
+        margin = 0.06 * sweep.shares[-1]
         for place, (method, solved) in enumerate(sweep.solved.items()):
             # Methods often tie at all runs or none, and would hide each other.
-            offset = 1.5 * (place - (len(sweep.solved) - 1) / 2) * min(1, 6 / len(sweep.solved))
-            arrivals.plot(sweep.shares, 100 * solved - offset, **styles[method], clip_on=False)
+            offset = margin * ((2 * place + 1) / len(sweep.solved) - 1)
+            arrivals.plot(sweep.shares + offset, 100 * solved, **styles[method], clip_on=False)
         arrivals.set(ylabel="Runs that reached the target (%)", ylim=(-6, 106))
         plain(arrivals.title, sweep.problem)
 
@@ -37,7 +38,6 @@ def fault_figure(sweeps: Sequence[FaultSweep], styles: Styles) -> Figure:
             axes.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
             axes.yaxis.set_major_formatter(EngFormatter("B" if cost == "total_bytes" else ""))
             axes.yaxis.set_minor_formatter(NullFormatter())
-        margin = 0.04 * sweep.shares[-1]
         for axes in row:
             axes.set(xlabel=f"P in {sweep.faults}", xlim=(-margin, sweep.shares[-1] + margin))
     line_legend(figure, styles)

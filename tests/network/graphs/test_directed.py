@@ -41,6 +41,11 @@ FILES = {
     "a.gexf": lambda path: nx.write_gexf(GRAPH, path),
     "matrix.txt": lambda path: np.savetxt(path, MATRIX, "%d"),
     "named.csv": lambda path: nx.to_pandas_adjacency(GRAPH).to_csv(path),
+    "crosstab.csv": lambda path: nx.to_pandas_adjacency(GRAPH).T.to_csv(path, index_label="target"),
+    "gephi.csv": text(
+        "# directed\nSource,Target,Type\n"
+        + lines("{},{},Directed").replace("2,3,Directed\n3,2,Directed", "2,3,Undirected")
+    ),
     "a.mtx": lambda path: mmwrite(path, coo_array(MATRIX)),
 }
 
@@ -97,6 +102,7 @@ def test_a_weight_rule_is_refused(source):
         ("# Directed graph (each pair is saved once)\n" + lines("{} {}"), True),
         ("% asym unweighted\n" + lines("{} {}"), True),
         ("Source,Target,Type\n" + lines("{},{},Directed"), True),
+        ("0: 1 3\n1: 2\n2: 0 3\n3: 2 4\n4: 0\n", True),
         (json.dumps(nx.to_dict_of_lists(GRAPH)), True),
         ("Source,Target,Type\n" + lines("{},{},Undirected"), False),
         ("# directed: false\n" + lines("{} {}"), False),
@@ -107,6 +113,12 @@ def test_a_hint_at_directions_gets_a_warning(content, is_doubted, tmp_path, capl
     (tmp_path / "graph.txt").write_text(content)
     assert not build_graph(tmp_path / "graph.txt", None).is_directed
     assert ("for one-way links" in caplog.text) == is_doubted
+
+
+def test_a_header_that_names_no_sender_gets_a_warning(tmp_path, caplog):
+    (tmp_path / "graph.csv").write_text("# directed\nlistener,speaker\n" + lines("{},{}"))
+    assert arrows(build_graph(tmp_path / "graph.csv", None)) == ARROWS
+    assert "does not say which end sends" in caplog.text
 
 
 def test_a_chain_of_arrows_is_refused(tmp_path):
