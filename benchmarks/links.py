@@ -50,6 +50,10 @@ def reaches(result, perfect):
     return result.status == "converged" and result.objective - perfect.objective <= 1e-10 * fall
 
 
+def spread(ratios):
+    return f"{geometric_mean(ratios):.2f}× ({max(ratios):.2f}×)"
+
+
 def compare(shared, ways, common):
     found = {}
     for group, solve in cases(shared):
@@ -62,7 +66,7 @@ def compare(shared, ways, common):
     header("", "problems", "solved", "same x to the bit", "bytes (most)", "rounds (most)")
     for name, group in product(ways, ("DisGrem", "raw data")):
         solved, same, *ratios = np.transpose(found[name, group])
-        costs = (f"{geometric_mean(each):.2f}× ({each.max():.2f}×)" for each in ratios)
+        costs = map(spread, ratios)
         row(name, group, f"{solved.sum():.0f} of {len(solved)}", f"{same.sum():.0f}", *costs)
 
 
@@ -74,6 +78,20 @@ def default(shared):
 def rootless(shared):
     ways = {"drop:0.2": {"links": "drop:0.2"}}
     compare(shared, ways | {graph: {"graph": graph} for graph in DIRECTED}, ROOTLESS)
+
+
+def graphs(shared):
+    """The cost of ``drop:0.2`` on other graphs, with twenty seeds for each DisGrem problem."""
+    problems = load_problems(shared / "reference/disgrem.h5").values()
+    header("graph", "bytes (most)", "rounds (most)", "runs above 2× / 4×")
+    for graph in "erdos-renyi", "complete", "directed-ring":
+        ratios = []
+        for problem, seed in product(problems, range(100, 120)):
+            solve = partial(mpiopt.solve, problem.objectives, problem.runs[seed % 5].x0, seed=seed)
+            perfect, lossy = solve(graph=graph), solve(graph=graph, links="drop:0.2")
+            ratios.append((lossy.bytes / perfect.bytes, lossy.rounds / perfect.rounds))
+        above = np.sum(np.array(ratios) > [2, 4], axis=0)
+        row(graph, *map(spread, np.transpose(ratios)), f"{above[0]} / {above[1]} of {len(ratios)}")
 
 
 def push_pull_bytes(objectives, x0, optimum, graph, options, most_bytes):
@@ -145,4 +163,4 @@ def push_pull(shared):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, {f.__name__: f for f in (default, rootless, push_pull)})
+    run_sections(__doc__, {f.__name__: f for f in (default, rootless, graphs, push_pull)})
