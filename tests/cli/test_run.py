@@ -10,6 +10,7 @@ from tests.support import python, run, shared
 KEYS = {
     *("status", "iterations", "objective", "gradient_norm", "consensus", "x", "bytes", "rounds"),
     *("monitor_bytes", "seconds", "method", "agents", "ranks", "dimension"),
+    *("lost_messages", "repeated_messages"),
 }
 OBJECTIVE = """
 import numpy as np, mpiopt

@@ -14,7 +14,8 @@ import mpiopt
 
 AGENTS = 5
 GOSSIP_ONLY = ("adadqn", "dpdm", "gdpdm", "gdpdm-plus", "newton-tracking", "extra", "dqm", "esom")
-LATER = ("tracked-compressed",)  # The first release does not have these.
+# The first release does not have these.
+LATER = ("tracked-compressed", "push-diging", "push-pull")
 # Settings that reach code which no method's defaults do.
 VARIANTS = [
     ("udna", {"options": {"rule": "lbfgs", "memory": 3, "A": "0.5,0.5"}}),

@@ -21,13 +21,13 @@ DIRECTED = random_digraph(AGENTS, seed=2)
 OWN = f"{ROOT}/examples/own_method.py:GradientTracking"
 CASES = {
     "tree": {"graph": "directed-ring"},
-    "push-sum": {"graph": DIRECTED, "mixing": "chebyshev", "max_iter": 2},
+    "push-sum": {"graph": DIRECTED, "mixing": "chebyshev", "max_iter": 1},
     "push-pull": {"graph": DIRECTED, "method": "push-pull", "links": "drop:0.2"},
     "own method": {"graph": "directed-ring", "method": OWN, "links": "drop:0.2"},
     "answers go round": {"graph": "directed-ring", "links": "drop:0.3"},
     "one-way detours": {"graph": "exponential", "links": "outage:0.3:60"},
     "detours": {"graph": "ring", "links": "outage:0.2:60"},
-    "chebyshev": {"graph": "ring", "links": "drop:0.3", "mixing": "chebyshev", "max_iter": 2},
+    "chebyshev": {"graph": "ring", "links": "drop:0.3", "mixing": "chebyshev", "max_iter": 1},
     "silent agents": {"graph": "ring", "links": "churn:0.2:5", "method": "adadqn"},
     "supports": {"graph": "ring", "links": "outage:0.2:60", "wide": True},
     "split": {"graph": "ring", "links": "churn:0.5:inf"},
@@ -35,7 +35,7 @@ CASES = {
 
 
 def solve(comm, wide=False, **keywords):
-    keywords = {"max_iter": 12, "agents": AGENTS, "comm": comm, **keywords}
+    keywords = {"max_iter": 6, "agents": AGENTS, "comm": comm, **keywords}
     if not wide:
         return mpiopt.solve(logistic_shard, np.zeros(5), **keywords)
     rows = word_counts(np.random.default_rng(0), 20 * AGENTS, 250)

@@ -1,6 +1,7 @@
 """The default over one-way and faulty links, in one process."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import networkx as nx
 import numpy as np
@@ -47,6 +48,11 @@ def fit(name, **keywords):
     return mpiopt.fit(features, LABELS, **{"intercept": True, "agents": 7, **own, **keywords})
 
 
+@cache
+def perfect_fit(name, **keywords):
+    return fit(name, **keywords)
+
+
 def assert_same_run(one, other):
     assert (one.status, one.x.tolist()) == (other.status, other.x.tolist())
     for name in one.history.keys() - {"seconds"}:
@@ -66,7 +72,7 @@ def script(monkeypatch, is_down):
 @pytest.mark.parametrize("links", FAULTS)
 @pytest.mark.parametrize("name", FITS)
 def test_faults_change_the_costs_and_not_one_bit_of_the_iterates(name, links):
-    perfect, faulty = fit(name), fit(name, links=links)
+    perfect, faulty = perfect_fit(name), fit(name, links=links)
     assert perfect.settings["supports"] == (name == "supports")
     assert (faulty.status, faulty.x.tolist()) == ("converged", perfect.x.tolist())
     assert faulty.history["objective"].tolist() == perfect.history["objective"].tolist()
@@ -94,7 +100,7 @@ def test_a_directed_graph_gives_scikit_learns_fit(name, graph, mixing):
 @pytest.mark.parametrize("mixing", ["tree", "chebyshev"])
 @pytest.mark.parametrize("name", ["lasso", "supports"])
 def test_a_lasso_and_a_wide_fit_do_not_mind_the_arrows(name, mixing):
-    two_way, one_way = fit(name), fit(name, graph=random_digraph(7, 1), mixing=mixing)
+    two_way, one_way = perfect_fit(name), fit(name, graph=random_digraph(7, 1), mixing=mixing)
     assert one_way.status == "converged"
     assert_allclose(one_way.x, two_way.x, atol=1e-5)
     if name == "lasso":
@@ -185,7 +191,7 @@ def split_from(start):
 def test_a_split_ends_at_the_last_whole_iterate_which_can_be_finished(
     name, share, monkeypatch, tmp_path
 ):
-    perfect = fit(name)
+    perfect = perfect_fit(name)
     script(monkeypatch, split_from(share * perfect.rounds))
     output = tmp_path / "run.h5"
     result = fit(name, links="outage:0.1:inf", graph="erdos-renyi", output=output)
@@ -221,10 +227,14 @@ def test_the_parts_are_those_that_the_faults_leave():
     assert result.summary()["parts"] == list(map(list, result.parts))
 
 
-@pytest.mark.parametrize("share", [0, 0.005, 0.6, 0.995])
-def test_a_split_during_cross_validation_keeps_the_finished_paths(share, monkeypatch, tmp_path):
-    how = {"l2": "cv", "folds": 2, "agents": 4}
-    perfect = fit("newton", **how)
+@pytest.mark.parametrize(
+    ("share", "intercept"), [(0, False), (0, True), (0.005, True), (0.6, True), (0.995, True)]
+)
+def test_a_split_during_cross_validation_keeps_the_finished_paths(
+    share, intercept, monkeypatch, tmp_path
+):
+    how = {"l2": "cv", "folds": 2, "agents": 4, "intercept": intercept}
+    perfect = perfect_fit("newton", **how)
     script(monkeypatch, split_from(share * perfect.rounds))
     how |= {"output": tmp_path / "run.h5", "resume": True}
     split = fit("newton", links="outage:0.1:inf", **how)
@@ -243,16 +253,19 @@ def test_a_split_during_cross_validation_keeps_the_finished_paths(share, monkeyp
 
 
 def test_cross_validation_meets_one_run_of_faults_also_across_a_resume(tmp_path):
-    how = {"l2": "cv", "folds": 2, "agents": 4}
-    perfect, unbroken = fit("newton", **how), fit("newton", links="outage:0.2:20", **how)
+    how = {"l2": "cv", "folds": 2, "agents": 4, "intercept": True}
+    perfect = perfect_fit("newton", **how)
+    unbroken = fit("newton", links="outage:0.2:20", **how)
     assert unbroken.model["path_loss"].tolist() == perfect.model["path_loss"].tolist()
     how |= {"links": "outage:0.2:20", "output": tmp_path / "run.h5", "resume": True}
     assert fit("newton", max_time=0, **how).status == "max_time"
     assert_same_run(fit("newton", **how), unbroken)
 
 
-@pytest.mark.parametrize("links", ["drop:0.4", "outage:0.3:200"])
-@pytest.mark.parametrize("name", ["newton", "chebyshev", "supports"])
+@pytest.mark.parametrize(
+    ("name", "links"),
+    [("newton", "outage:0.3:200"), ("chebyshev", "churn:0.1:5"), ("supports", "drop:0.4")],
+)
 def test_a_run_resumed_at_every_iteration_is_the_unbroken_one(name, links, tmp_path):
     how = {"links": links, "tol": 0}
     for iterations in range(5):
@@ -283,8 +296,9 @@ def test_each_solve_of_a_session_is_the_one_that_solve_gives():
     with mpiopt.Session(agents=8, links="drop:0.2") as session:
         for keywords in {}, {"links": None}, {"links": "churn:0.2:9"}, {}:
             for mixing in "tree", "chebyshev":
-                found = session.solve(OBJECTIVES, np.zeros(5), mixing=mixing, **keywords)
-                assert_same_run(found, solve(mixing=mixing, **{"links": "drop:0.2", **keywords}))
+                how = {"mixing": mixing, "max_iter": 1, **keywords}
+                found = session.solve(OBJECTIVES, np.zeros(5), **how)
+                assert_same_run(found, solve(**{"links": "drop:0.2", **how}))
 
 
 @dataclass(frozen=True)

@@ -114,6 +114,7 @@ class Validation:
             # The fit under way has no whole state, so a resumed run begins its path again.
             self._path = None
             self.record.index = self.record.failures = 0
+            self._claim_output()
             return self._saved(Status.DISCONNECTED, error)
 
     def _run(self) -> Result | None:
@@ -128,8 +129,7 @@ class Validation:
             earlier = None
         if not earlier:
             self._start()
-        output = self._launch.output
-        self._world.on_root(output.take if output else lambda: None)
+        self._claim_output()
         while True:
             if self._path and (result := self._follow(self._path)):
                 return result
@@ -145,6 +145,10 @@ class Validation:
             if is_last:
                 return None
             self._next_stage()
+
+    def _claim_output(self) -> None:
+        output = self._launch.output
+        self._world.on_root(output.take if output else lambda: None)
 
     def _start(self) -> None:
         """Find the penalties, and begin the path on all rows."""
