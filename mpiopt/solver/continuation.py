@@ -99,13 +99,13 @@ class Continuation:
         Which penalty changes, ``l1`` or ``l2``. If it is empty, the plan is solved as it is.
     held_out
         The rows that the fits are scored on, unless those are their own.
+    sweeps
+        The monitor's messages, for all fits together.
 
     Attributes
     ----------
     index, iteration
         The place of the present penalty, and the iterations that its fit has taken.
-    sweeps
-        The monitor's messages, for all fits together.
     """
 
     state: PathState
@@ -117,9 +117,9 @@ class Continuation:
         plan: Plan,
         name: str,
         penalties: Floats,
-        index: int = 0,
-        held_out: HeldOut | None = None,
-        sweeps: Sweeps | None = None,
+        index: int,
+        held_out: HeldOut | None,
+        sweeps: Sweeps,
     ) -> None:
         request = replace(plan.request, tol=max(plan.request.tol, _TOL))
         method = plan.method
@@ -132,7 +132,7 @@ class Continuation:
         if supports := plan.context.supports:
             # This finds the supports, once for all penalties.
             _ = supports.terms
-        self.sweeps = sweeps or Sweeps(plan.context.network)
+        self._sweeps = sweeps
         self._use(index, plan.start)
         self._start_afresh()
 
@@ -229,7 +229,7 @@ class Continuation:
         self.index = index
         self._plan = _with_penalty(self._whole_plan, self._name, float(self._penalties[index]))
         self._monitor: Monitor = monitor_class(self._plan)(self._plan, start, lambda: 0.0)
-        self._monitor.sweeps = self.sweeps
+        self._monitor.sweeps = self._sweeps
 
     def _start_afresh(self) -> None:
         plan = self._plan

@@ -4,6 +4,7 @@ import json
 import sys
 from collections import Counter
 from pathlib import Path
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -11,6 +12,7 @@ from mpi4py import MPI
 
 import mpiopt
 from mpiopt.network.transport.recording import recorded
+from mpiopt.solver.loop import Loop
 from mpiopt.testing.checks import logistic_shard
 from tests.support import ROOT
 from tests.support.digraphs import random_digraph
@@ -55,18 +57,27 @@ def watched(case, output):
     """Run with an agent on each rank, and note what MPI is given."""
     world = MPI.COMM_WORLD
     calls, marks = [], []
+
+    def mark(*_):
+        marks.append(len(calls))
+
     with recorded(world, calls) as comm:
-        result = solve(comm, callback=lambda _: marks.append(len(calls)), output=output, **case)
+        if case.get("wide"):
+            # A callback would have the whole x gathered.
+            with patch.object(Loop, "_show", mark):
+                result = solve(comm, output=output, **case)
+        else:
+            result = solve(comm, callback=mark, output=output, **case)
     sent = Counter()
     for call in calls:
         if call.name in ("Isend", "Send_init"):
             sent[f"{world.rank} {call.peer}"] += call.sent
     iterating = calls[marks[0] : marks[-1]] if marks else []
-    # Iprobe only listens for an alarm. A wide fit gathers x for the callback.
+    # Iprobe only listens for an alarm.
     others = {call.name for call in iterating if call.peer is None} - {"Iprobe"}
     found = {
         "sent": {pair: size for each in world.allgather(sent) for pair, size in each.items()},
-        "collectives": [] if case.get("wide") else sorted(set().union(*world.allgather(others))),
+        "collectives": sorted(set().union(*world.allgather(others))),
         "monitor_bytes": result.monitor_bytes,
         "bytes": result.bytes,
         "lost": result.lost_messages,

@@ -20,7 +20,7 @@ Link = tuple[Hashable, Hashable]
 _FORWARD = ("->", "-->", "=>", "→")
 _BACKWARD = ("<-", "<--", "←")
 _TWO_WAY = ("--", "<->", "↔")
-_SIGNS = (*_FORWARD, *_BACKWARD, *_TWO_WAY)
+SIGNS = frozenset((*_FORWARD, *_BACKWARD, *_TWO_WAY))
 _DECLARATION = re.compile(r"^[ \t\"]*[#%] *directed[\s\",;]*$", re.MULTILINE | re.IGNORECASE)
 # This finds SNAP's titles, KONECT's "% asym", and the column of types that Gephi writes.
 _HINT = re.compile(
@@ -65,7 +65,7 @@ def refuse_chains(rows: list[Row], columns: Columns, path: str) -> None:
     """Refuse "a -> b -> c", whose second link would be taken for attributes of the first."""
     after = max(columns) + 1
     for row in rows:
-        if len(row.fields) > after + 1 and {row.fields[after - 2], row.fields[after]} <= {*_SIGNS}:
+        if len(row.fields) > after + 1 and {row.fields[after - 2], row.fields[after]} <= SIGNS:
             raise line_error(path, row, f"{row} is a chain of links; write one on each line")
 
 

@@ -15,12 +15,7 @@ from mpiopt.errors import InputError
 from mpiopt.network.graphs import directions
 from mpiopt.network.graphs.count_lines import Edge, check_counts, count_rows, is_count_line
 from mpiopt.network.graphs.end_columns import end_columns, has_row_names
-from mpiopt.network.graphs.headings import (
-    Columns,
-    is_row_numbers,
-    named_ends,
-    paired_ends,
-)
+from mpiopt.network.graphs.headings import Columns, is_row_numbers, named_ends, paired_ends
 from mpiopt.network.graphs.rows import (
     HEADER_ROWS,
     TOTAL,

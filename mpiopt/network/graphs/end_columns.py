@@ -11,12 +11,13 @@ import networkx as nx
 import numpy as np
 
 from mpiopt.errors import InputError
+from mpiopt.network.graphs.directions import SIGNS
 from mpiopt.network.graphs.headings import Columns, is_attribute, is_row_numbers, paired_ends
 from mpiopt.network.graphs.rows import Row, integer, integers, number
 
 _log = logging.getLogger("mpiopt")
 
-_ARROWS = {"-", "--", "->", "<->", "-->", "=>", "→", "<-", "<--", "←", "↔", "–"}
+_ARROWS = SIGNS | {"-", "–"}
 _CURE = "name the two columns source and target, in a header that names every column"
 
 

@@ -23,7 +23,7 @@ class ResendingTree(Tree):
 
     _network: FaultyNetwork
 
-    def _depths(self, tree: TreeView) -> list[int]:
+    def _depths(self, tree: TreeView, child_depths: Ints) -> list[int]:
         # Any rank may have to pass on a message of any level.
         return list(range(1, tree.height + 1))
 

@@ -127,7 +127,7 @@ class Tree:
         child_depths = tree.depth[tree.edges[:, 1] - first] + 1
         levels = []
         edges = [np.empty((0, 2), np.int64)]
-        for depth in sorted(self._depths(tree), reverse=upwards):
+        for depth in sorted(self._depths(tree, child_depths), reverse=upwards):
             outgoing = own_pairs[tree.depth == depth]
             incoming = tree.edges[child_depths == depth]
             if not upwards:
@@ -138,9 +138,8 @@ class Tree:
             edges.append(outgoing)
         return Sweep(levels, self._network.edge_index(np.vstack(edges)), tree.height)
 
-    def _depths(self, tree: TreeView) -> list[int]:
+    def _depths(self, tree: TreeView, child_depths: Ints) -> list[int]:
         """Return where this rank takes part: at the depths of its agents and of their children."""
-        child_depths = tree.depth[tree.edges[:, 1] - self._network.owned.start] + 1
         return np.union1d(tree.depth[tree.depth > 0], child_depths).tolist()
 
     def _route(
